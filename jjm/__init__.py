@@ -1,0 +1,24 @@
+"""A differentiable fisheries stock assessment engine on JAX."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Public names load on first use, so that `jjm --help` and `jjm.surveys` never import JAX.
+_HOMES = {
+    "InputError": "jjm.errors",
+    "InputWarning": "jjm.errors",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jjm' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

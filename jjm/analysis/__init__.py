@@ -1,0 +1,1 @@
+"""What is done with a fit: profiles, diagnostics, projections and sensitivities."""

@@ -1,0 +1,1 @@
+"""Tables, model files, JJM's files and stored results."""

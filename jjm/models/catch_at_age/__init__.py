@@ -1,0 +1,1 @@
+"""SPRFMO's joint jack mackerel (JJM) catch-at-age model."""

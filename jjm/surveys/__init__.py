@@ -1,0 +1,1 @@
+"""From tows and pots to model inputs. Data frames in and out, no JAX."""
