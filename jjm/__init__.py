@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "InputError": "jjm.errors",
     "InputWarning": "jjm.errors",
+    "load": "jjm.io.load",
 }
 
 __all__ = sorted(_HOMES)

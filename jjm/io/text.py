@@ -78,15 +78,13 @@ def _encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode_narrow(content: bytes) -> str:
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        # A file edited on two machines may mix the two, so each line is taken by itself.
-        lines = content.splitlines(keepends=True)
-        if len(lines) > 1:
-            return "".join(map(_decode_narrow, lines))
-        return content.decode("cp1252", errors="replace")
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8, taken one run at a time: a file edited on two machines may mix the two."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("jjm-windows-1252", _as_windows_1252)
 
 
 def decode(content: bytes, path: StrPath) -> str:
@@ -99,7 +97,7 @@ def decode(content: bytes, path: StrPath) -> str:
                 f"the file starts as {encoding.upper()} but is damaged or cut short.", path
             ) from None
     else:
-        text = _decode_narrow(content.removeprefix(codecs.BOM_UTF8))
+        text = content.decode("utf-8-sig", errors="jjm-windows-1252")
     text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
     if "\x00" in text:
         raise InputError("this is not a text file. Save it as plain text or CSV.", path)

@@ -1,0 +1,108 @@
+"""The bundled examples: finding them by name, listing them, and copying one out to edit."""
+
+import os
+import posixpath
+import re
+from pathlib import Path
+
+from jjm.errors import InputError, suggest
+from jjm.io.text import StrPath, find_file, read_bytes, read_text
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries models/ and data/ inside the package; a checkout has them beside it.
+ROOT = _PACKAGE / "examples" if (_PACKAGE / "examples" / "models").is_dir() else _PACKAGE.parent
+
+
+def _natural(name: str) -> list[tuple[int, str]]:
+    return [(int(part), "") if part.isdigit() else (-1, part) for part in re.split(r"(\d+)", name)]
+
+
+def example_files() -> dict[str, Path]:
+    """Each example's name, which is its path under models/ without the ending, and its file."""
+    folder = ROOT / "models"
+    files = {
+        path.relative_to(folder).as_posix().removesuffix(".toml"): path for path in folder.rglob("*.toml")
+    }
+    return {name: files[name] for name in sorted(files, key=_natural)}
+
+
+def examples() -> dict[str, str]:
+    """The names of the bundled examples, each with a line that describes it."""
+    import tomllib
+
+    return {
+        name: tomllib.loads(read_text(path)).get("description", "") for name, path in example_files().items()
+    }
+
+
+def _example(name: str) -> Path | None:
+    wanted = name.replace("\\", "/").casefold().removesuffix(".toml")
+    return next((path for known, path in example_files().items() if known.casefold() == wanted), None)
+
+
+def find_model(
+    name: StrPath, *folders: StrPath, file: StrPath | None = None, place: str | None = None
+) -> Path:
+    """A model's file or, where there is no such file, the example of that name."""
+    name = os.fspath(name)
+    try:
+        return find_file(name, *folders, file=file, place=place)
+    except InputError:
+        if name.lower().endswith((".toml", ".ctl")):  # a lost file must never turn into an example
+            raise
+        if example := _example(name):
+            return example
+        for ending in (".toml", ".ctl"):
+            if os.path.isfile(Path(*folders[:1], name + ending)):
+                return Path(*folders[:1], name + ending)
+        if os.path.isdir(Path(*folders[:1], name)):
+            raise
+        hint = suggest(name, example_files())
+        hint = hint if hint.startswith("Did") else "`jjm examples` lists the examples."
+        raise InputError(f"'{name}' is neither a file nor a bundled example. {hint}", file, place) from None
+
+
+def model_name(path: Path) -> str:
+    """The name of a model whose file states none."""
+    resolved = path.resolve()
+    if resolved.is_relative_to(ROOT / "models"):
+        return resolved.relative_to(ROOT / "models").as_posix().removesuffix(".toml")
+    return path.stem
+
+
+def copy_example(name: str, folder: StrPath) -> Path:
+    """Copy an example into `folder`, its bases into base/ and its tables into data/. Returns its file.
+
+    A file that is already there is never changed: it may hold edits.
+    """
+    from jjm.io.atomic import write_files
+    from jjm.io.model_file import read_model_file
+
+    path = _example(name)
+    if path is None:
+        raise InputError(f"there is no example '{name}'. {suggest(name, example_files())}")
+    texts = read_model_file(path).texts
+    homes = {file.resolve(): file.name if file == path else f"base/{file.name}" for file in texts}
+    files: dict[str, bytes] = {}
+    for file, text in texts.items():
+        home = homes[file.resolve()]
+        for literal in set(re.findall(r'"([^"\n]+\.(?:toml|csv|xlsx))"', text)):
+            target = (file.parent / literal).resolve()
+            if not target.is_file():
+                continue
+            if target not in homes:
+                beside = [target, *target.parent.glob("README.md")]  # which credits the source
+                for table in beside:
+                    homes[table] = table.relative_to(ROOT).as_posix()
+                    files[homes[table]] = read_bytes(table)
+            text = text.replace(
+                f'"{literal}"', f'"{posixpath.relpath(homes[target], posixpath.dirname(home) or ".")}"'
+            )
+        files[home] = text.encode()
+    there = {
+        name
+        for name, content in files.items()
+        if Path(folder, name).is_file() and read_bytes(Path(folder, name)) == content
+    }
+    write_files(folder, {name: files[name] for name in files.keys() - there}, overwrite=False)
+    return Path(folder, path.name)

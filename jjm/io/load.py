@@ -1,0 +1,112 @@
+"""`jjm.load`: from a control file, a model file or an example's name to a model."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jjm.errors import InputError, InputWarning
+from jjm.io import kinds
+from jjm.io.examples import find_model, model_name
+from jjm.io.model_file import COMMAND_LINE, parse_toml, read_model_file, split_key
+from jjm.io.text import StrPath, record_inputs
+
+if TYPE_CHECKING:
+    from jjm.engine import Model
+
+_NOT_MODELS = {
+    ".dat": "this is a data file. Give the control file (.ctl) that names it.",
+    ".csv": "this is a table. Give the model file (.toml) that names it.",
+    ".xlsx": "this is a table. Give the model file (.toml) that names it.",
+    ".nc": "this is a stored result. Give a model file (.toml) or a control file (.ctl).",
+    ".par": "this is a result. Give the control file (.ctl).",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """All that was read for one model."""
+
+    path: Path
+    spec: Any
+    fixed: dict[str, Any]  # the settings that name parameters, and not keys of the file
+    projection: dict[str, Any]
+    inputs: dict[str, str]  # file name and SHA-256
+    notes: tuple[str, ...]
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """`NAME=VALUE` arguments as `load` takes them. A value is TOML, or else plain text."""
+    parsed: dict[str, Any] = {}
+    for setting in settings:
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        if not (name and equals and text):
+            raise InputError(f"'{setting}' is not of the form NAME=VALUE, such as M=0.3.", COMMAND_LINE)
+        if name in parsed:
+            raise InputError(f"'{name}' is set twice.", COMMAND_LINE)
+        try:
+            parsed[name] = parse_toml(f"value = {text}", Path())["value"]
+        except InputError:
+            try:
+                parsed[name] = float(text)  # TOML has no `.3`
+            except ValueError:
+                parsed[name] = text
+    return parsed
+
+
+def _read_toml(path: Path, settings: Mapping[str, Any]) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+    from jjm.io.schema import validate
+
+    source, fixed = read_model_file(path), {}
+    schema = kinds.part(source.kind, "schema")
+    for name, value in settings.items():
+        key = split_key(name)
+        if key and key[0] in schema.key_names() and key[0] != "kind":
+            source.override(key, value.tolist() if hasattr(value, "tolist") else value)
+        else:
+            fixed[name] = value
+    source.data.setdefault("name", model_name(path))
+    return kinds.part(source.kind, "reader")(validate(schema, source), source), fixed, source.projection
+
+
+def read_source(source: StrPath, settings: Mapping[str, Any] | None = None) -> Source:
+    """Read a model's files into its specification, without building the model or importing JAX."""
+    path = find_model(source)
+    if cause := _NOT_MODELS.get(path.suffix.lower()):
+        raise InputError(cause, path)
+    with record_inputs() as inputs, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        if path.suffix.lower() == ".ctl":
+            from jjm.io.official import read_control
+
+            spec, fixed, projection = read_control(path), dict(settings or {}), dict[str, Any]()
+        else:
+            spec, fixed, projection = _read_toml(path, settings or {})
+    distinct = {str(warning.message): warning for warning in caught}
+    for warning in distinct.values():
+        warnings.warn(warning.message, stacklevel=3)
+    notes = tuple(text for text, warning in distinct.items() if issubclass(warning.category, InputWarning))
+    return Source(path, spec, fixed, projection, inputs, notes)
+
+
+def load(source: StrPath, *, set: Mapping[str, Any] | None = None) -> "Model":
+    """The model in a TOML model file, in a JJM control file, or in the bundled example of that name.
+
+    `set` fixes parameters, as in `{"M": 0.3}`, or overrides keys of a model file, as in
+    `{"indices.DEPM.cv": 0.3}`.
+    """
+    read = read_source(source, set)
+    for name, value in read.fixed.items():
+        if isinstance(value, str | bool) or (isinstance(value, Real) and not abs(value) < float("inf")):
+            cause = (
+                f"this is not a key of the model file, and a parameter needs a finite number, not {value!r}."
+            )
+            raise InputError(cause, COMMAND_LINE, name)
+    try:
+        model: Model = kinds.build_model(read.spec)
+    except InputError as error:
+        raise InputError(error.cause, error.file or read.path, error.place) from None
+    model = model.replace(inputs=read.inputs, notes=read.notes, projection=read.projection)
+    return model.fix(read.fixed) if read.fixed else model

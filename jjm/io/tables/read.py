@@ -1,0 +1,186 @@
+"""From raw cells to checked columns."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jjm.errors import InputError, InputWarning
+from jjm.io import limits
+from jjm.io.tables.columns import Column, clean, fold, positions
+from jjm.io.tables.grid import Grid, read_grid
+from jjm.io.tables.numerals import MISSING, SPLIT_YEAR, marks_shown, readings, tidy
+from jjm.io.tables.table import Table
+from jjm.io.text import StrPath, find_file
+
+_LARGEST_INTEGER = 2**53
+_SETTLE = "To settle it, put the line '# decimal: point' or '# decimal: comma' above the header."
+
+
+class _Cells:
+    """One column of a grid."""
+
+    def __init__(self, grid: Grid, position: int) -> None:
+        self.grid, self.header, self.raw = grid, grid.headers[position], grid.cells[position]
+
+    def error(self, cause: str, row: int) -> InputError:
+        return self.grid.error(cause, self.grid.lines[row], self.header)
+
+    def refuse(self, cell: Any, cause: str) -> InputError:
+        return self.error(f"'{clean(cell)[:60]}' {cause}", self.raw.index(cell))
+
+    def decimal_mark(self, options: dict[Any, dict[str, float]]) -> str:
+        """The column's decimal mark: as stated, or as its numbers show, or as the rest of the table does."""
+        grid = self.grid
+        proofs = {
+            mark: cell for cell, found in reversed(options.items()) if len(found) == 1 for mark in found
+        }
+        if grid.decimal:
+            if (other := proofs.get("," if grid.decimal == "." else ".")) is not None:
+                raise self.refuse(other, f"is not a number with the stated decimal mark '{grid.decimal}'.")
+            return grid.decimal
+        if len(proofs) == 2:
+            first, second = sorted(proofs.values(), key=self.raw.index)
+            raise self.refuse(second, f"and '{clean(first)}' above it use different decimal marks.")
+        doubtful = next((cell for cell, found in options.items() if len(set(found.values())) > 1), None)
+        if proofs or doubtful is None:
+            return next(iter(proofs), ".")
+        shown = set().union(*(marks_shown(cells) for cells in grid.cells if isinstance(cells, list)))
+        if grid.separator == "," and "." in doubtful and "," not in shown:
+            return "."
+        if len(shown) == 1 and not (grid.separator == "," and "." in doubtful):
+            return shown.pop()
+        values = options[doubtful]
+        # Spreadsheets put commas between cells where the mark is a point, and semicolons where not.
+        if not shown and "," in doubtful and (usual := {",": ".", ";": ","}.get(grid.separator or "")):
+            note = self.refuse(doubtful, f"was read as {values[usual]:g}, going by the separator. {_SETTLE}")
+            warnings.warn(str(note), InputWarning, stacklevel=2)
+            return usual
+        low, high = sorted(values.values(), key=abs)
+        raise self.refuse(
+            doubtful, f"is ambiguous: a decimal mark gives {low:g}, a thousands mark {high:g}. {_SETTLE}"
+        )
+
+    def numbers(self, *, years: bool = False) -> np.ndarray:
+        """Every cell as a float, NaN where it is missing. Each distinct cell is parsed once."""
+        if isinstance(self.raw, np.ndarray):
+            return self.raw
+        known: dict[Any, float] = {}
+        options: dict[Any, dict[str, float]] = {}
+        for cell in dict.fromkeys(self.raw):
+            if not isinstance(cell, str):
+                known[cell] = cell
+            elif (text := tidy(cell)) in MISSING:
+                known[cell] = np.nan
+            elif found := readings(text):
+                options[cell] = found
+            elif years and (split := SPLIT_YEAR.fullmatch(text)):
+                if not f"{int(split[1]) + 1:04}".endswith(split[2]):
+                    raise self.refuse(
+                        cell, "is not one year: a split year runs into the next, as 1986–87 does."
+                    )
+                known[cell] = int(split[1])
+            else:
+                raise self.refuse(cell, f"is not a {'year' if years else 'number'}.{self.hint(cell)}")
+        mark = self.decimal_mark(options)
+        known.update((cell, found[mark]) for cell, found in options.items())
+        return np.fromiter(map(known.__getitem__, self.raw), float, len(self.raw))
+
+    def hint(self, cell: str) -> str:
+        if cell.startswith("="):
+            return " It is a formula with no stored result; open the file in a spreadsheet and save it."
+        if re.match(r"\d{4}-\d\d-\d\d|\d\d?[-/][A-Za-z]{3}|[A-Za-z]{3}-\d\d", cell):
+            return " A spreadsheet may have turned it into a date."
+        if self.raw[0] == cell and not re.search(r"\d", cell):
+            return " If this row holds units or a second header, remove it."
+        return ""
+
+    def all_numbers(self) -> bool:
+        if isinstance(self.raw, np.ndarray):
+            return True
+        texts = (tidy(cell) for cell in set(self.raw) if isinstance(cell, str))
+        return all(text in MISSING or readings(text) for text in texts)
+
+    def words(self, column: Column) -> np.ndarray:
+        absent = MISSING if column.kind != "name" else {""}
+        known = {cell: None if (text := clean(cell)).lower() in absent else text for cell in set(self.raw)}
+        values = np.fromiter(map(known.__getitem__, self.raw), object, len(self.raw))
+        if not column.missing and None in known.values():
+            raise self.error("a value is missing.", values.tolist().index(None))
+        spellings: dict[str, str] = {}
+        for text in sorted(set(filter(None, known.values()))) if column.kind == "text" else ():
+            if (other := spellings.setdefault(fold(text), text)) != text:
+                note = self.error(
+                    f"'{text}' and '{other}' are taken as different.", values.tolist().index(text)
+                )
+                warnings.warn(str(note), InputWarning, stacklevel=2)
+                break
+        return values
+
+    def read(self, column: Column) -> np.ndarray:
+        if column.kind in ("text", "name") or (column.kind == "auto" and not self.all_numbers()):
+            return self.words(column)
+        values = self.numbers(years=column.kind == "year")
+        whole = column.kind in ("integer", "year")
+        widest = (limits.FIRST_YEAR, limits.LAST_YEAR) if column.kind == "year" else (-np.inf, np.inf)
+        low = widest[0] if column.minimum is None else column.minimum
+        high = widest[1] if column.maximum is None else column.maximum
+        for wrong, cause in (
+            (np.isnan(values) & (not column.missing), "a value is missing."),
+            (np.abs(values) >= (_LARGEST_INTEGER if whole else np.inf), "{} is too large."),
+            ((np.floor(values) < values) & whole, "{} is not a whole number."),
+            ((values <= 0) & column.positive, "{} must be above zero."),
+            (values < low, "{} must not be negative." if low == 0 else f"{{}} must be at least {low:g}."),
+            (values > high, f"{{}} must be at most {high:g}."),
+        ):
+            if wrong.any():
+                row = int(wrong.argmax())
+                raise self.error(cause.format(f"{values[row]:.10g}"), row)
+        return values.astype(np.int64) if whole and not column.missing else values
+
+
+def read_table(
+    path: StrPath,
+    columns: Sequence[Column] = (),
+    *,
+    others: Column | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    allow_empty: bool = False,
+) -> Table:
+    """Read the given columns of a CSV or xlsx file, keeping the order of its rows.
+
+    Further columns are ignored, unless `others` says how to read them: they then keep their own headers
+    as names. With no arguments, every column is read as numbers if it can be, and as text if not.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"the decimal mark is '.' or ',', not '{decimal}'.", path)
+    if not columns and others is None:
+        others = Column("", "auto", missing=True)
+    grid = read_grid(Path(find_file(path)), columns, sheet, decimal)
+    if not len(grid.lines) and not allow_empty:
+        raise grid.error("there are no rows below the header.", grid.header_line)
+    folded = [fold(header) for header in grid.headers]
+    chosen = [(column, found[0]) for column in columns if (found := positions(column, folded))]
+    taken = {position for _, position in chosen}
+    spare = [i for i, header in enumerate(folded) if header and i not in taken]
+    if others is not None:
+        for i in spare:
+            if folded.count(folded[i]) > 1 or any(column.name == grid.headers[i] for column in columns):
+                raise grid.error(f"two columns stand for '{grid.headers[i]}'.", grid.header_line)
+            chosen.append((replace(others, name=grid.headers[i]), i))
+    else:
+        for column in (column for column in columns if not positions(column, folded)):
+            for near in get_close_matches(fold(column.title), [folded[i] for i in spare], n=1, cutoff=0.8):
+                note = grid.error(
+                    f"the column '{near}' is ignored. Did you mean '{column.title}'?", grid.header_line
+                )
+                warnings.warn(str(note), InputWarning, stacklevel=2)
+    values = {column.name: _Cells(grid, position).read(column) for column, position in chosen}
+    headers = {column.name: grid.headers[position] for column, position in chosen}
+    return Table(values, grid.lines, headers, replace(grid, cells=[]))
