@@ -1,130 +1,253 @@
-"""Read a control file and its data file."""
+"""Read a control file (`.ctl`), and the data file that it names, as a specification."""
 
-from os import PathLike
+import warnings
+from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
+from typing import Any, TypeVar, get_args
 
-from jjm.io.official.tokens import Tokens
-from jjm.models.catch_at_age import spec as s
+from jjm.errors import InputError, InputWarning
+from jjm.io import limits
+from jjm.io.catch_at_age_checks import FieldPath, check_spec
+from jjm.io.official.data import DataFile, Fields, read_data, records
+from jjm.io.official.departures import departures
+from jjm.io.official.tokens import Count, Owner, Tokens
+from jjm.io.text import StrPath, find_file
+from jjm.models.catch_at_age.spec import (
+    CatchAtAgeSpec,
+    Curve,
+    Estimable,
+    Fishery,
+    GrowthSet,
+    Index,
+    MortalitySet,
+    RecruitmentSet,
+    Regime,
+    Selectivity,
+    Steps,
+    Stock,
+)
+from jjm.models.spec import Floats
+
+CHECK_NUMBER = 123456789
+CURVES = get_args(Curve)  # in the order of the file's numbers, like FORMS and KINDS
+FORMS = ("coefficients", "logistic", "double_logistic")
+KINDS = ("fishery", "index")
+_SPLINES = 4
+
+T = TypeVar("T")
 
 
-def _compositions(t, n, ages, bins):
-    counts = t.integers(n), t.integers(n)
-    years = [[t.ints(k) for k in c] for c in counts]
-    sizes = [[t.floats(k) for k in c] for c in counts]
-    rows = [[t.floats(k, w) for k in c] for c, w in zip(counts, (ages, bins), strict=True)]
-    return [[s.Compositions(*x) for x in zip(years[i], sizes[i], rows[i], strict=True)] for i in (0, 1)]
+def _whole(values: Floats, offset: int = 0) -> tuple[int, ...]:
+    return tuple(int(value) + offset for value in values)
 
 
-def _prior(t, n):
-    return [s.Estimable(*x) for x in zip(t.numbers(n), t.numbers(n), t.integers(n), strict=True)]
+def _real(values: Floats) -> tuple[float, ...]:
+    return tuple(values.tolist())
 
 
-def _steps(t, n):
-    phases, counts = t.integers(n), t.integers(n)
-    years, sd = [t.integers(k) for k in counts], [t.numbers(k) for k in counts]
-    return [s.Steps(*x) for x in zip(years, sd, phases, strict=True)]
+def _build(kind: Callable[..., T], **columns: list[Any]) -> list[T]:
+    return [kind(**fields) for fields in records(**columns)]
 
 
-def _selectivity(t, a0, ages):
-    form = t.integer()
-    flat = None if form == 2 else t.integer() + a0 - 1
-    phase = t.integer()
-    penalties = t.numbers(2) if form == 1 else ()
-    n = t.integer()
-    years, sd = t.integers(n), t.numbers(n)
-    name, size = {1: ("coefficients", ages), 2: ("logistic", 2), 3: ("double_logistic", 3)}[form]
-    return s.Selectivity(name, t.numbers(size), phase, flat, years, sd, *penalties)
-
-
-def read_control(path: str | PathLike[str]) -> s.CatchAtAgeSpec:
-    path = Path(path)
-    c = Tokens(path)
-    data, name = c.word(), c.word()
-    d = Tokens(path.parent / data if (path.parent / data).exists() else path.parent / ".." / "input" / data)
-    y0, y1, a0, a1, nl = d.integers(5)
-    ny, na, bins = y1 - y0 + 1, a1 - a0 + 1, d.floats(nl)
-    nf, fnames = d.integer(), d.word().split("%")
-    catch, cv, fc, fw = d.floats(nf, ny), d.floats(nf, ny), _compositions(d, nf, na, nl), d.floats(nf, ny, na)
-    ni, inames = d.integer(), d.word().split("%")
-    counts = d.integers(ni)
-    iy, months = [d.ints(k) for k in counts], d.numbers(ni)
-    iv, ise = [d.floats(k) for k in counts], [d.floats(k) for k in counts]
-    ic, iw, spawn, err = _compositions(d, ni, na, nl), d.floats(ni, ny, na), d.number(), d.floats(na, na)
-    ns, snames = c.integer(), c.word().split("%")
-    smap, nreg = c.ints(3, nf + ni), c.integers(ns)
-    curve, use_err, peel = c.integers(3)
-    nr = sum(nreg)
-    rmap = c.integers(nr)
-    rec = [_prior(c, max(rmap)) for _ in range(2)]
-    r0 = c.integers(nr)
-    cy = [c.integers(k) for k in c.integers(nr)]
-    first = [y for k in nreg for y in (y0, *c.integers(k - 1))]
-    gmap = c.integers(nr)
-    growth = [_prior(c, max(gmap)) for _ in range(4)]
-    mmap = c.integers(nr)
-    m, nch = _prior(c, max(mmap)), c.integers(max(mmap))
-    mages = [tuple(j + a0 - 1 for j in c.integers(k)) for k in nch]
-    mvalues, mphase = [c.numbers(k) for k in nch], c.integers(max(mmap))
-    walk, q, power, qsteps = _steps(c, ns), _prior(c, ni), _prior(c, ni), _steps(c, ni)
-    qlo, qhi, vb, proj = c.integers(ni), c.integers(ni), c.integer(), c.integer()
-    sel = [_selectivity(c, a0, na) for _ in range(nf + ni)]
-    weight, maturity = c.floats(ns, na), c.floats(ns, na)
-    assert c.integer() == 123456789
-    regimes = [s.Regime(first[r], str(rmap[r]), str(gmap[r]), str(mmap[r]), cy[r], r0[r]) for r in range(nr)]
-
-    def fleet(k):
-        source = smap[2, k] - 1 + (nf if smap[1, k] == 2 else 0)
-        names = fnames[:nf] + inames[:ni]
-        shares = None if source == k else ("fishery" if source < nf else "index", names[source])
-        return {"name": names[k], "stock": snames[smap[0, k] - 1], "selectivity": sel[k], "shares": shares}
-
-    def sets(kind, *columns):
-        return tuple(kind(str(i + 1), *x) for i, x in enumerate(zip(*columns, strict=True)))
-
-    return s.CatchAtAgeSpec(
-        name=name,
-        first_year=y0,
-        last_year=y1,
-        first_age=a0,
-        last_age=a1,
-        length_bins=bins,
-        spawning_month=spawn,
-        ageing_error=err,
-        use_ageing_error=bool(use_err),
-        curve=("ricker", "beverton_holt", "mean", "ricker_fifth")[curve - 1],
-        stocks=tuple(
-            s.Stock(
-                snames[i], tuple(regimes[sum(nreg[:i]) : sum(nreg[: i + 1])]), weight[i], maturity[i], walk[i]
-            )
-            for i in range(ns)
-        ),
-        recruitment_sets=sets(s.RecruitmentSet, *rec),
-        growth_sets=sets(s.GrowthSet, *growth),
-        mortality_sets=sets(s.MortalitySet, m, mages, mvalues, mphase),
-        fisheries=tuple(
-            s.Fishery(
-                **fleet(k), weight=fw[k], ages=fc[0][k], lengths=fc[1][k], catch=catch[k], catch_cv=cv[k]
-            )
-            for k in range(nf)
-        ),
-        indices=tuple(
-            s.Index(
-                **fleet(nf + k),
-                weight=iw[k],
-                ages=ic[0][k],
-                lengths=ic[1][k],
-                years=iy[k],
-                values=iv[k],
-                se=ise[k],
-                month=months[k],
-                q=q[k],
-                q_power=power[k],
-                q_steps=qsteps[k],
-                q_ages=(qlo[k], qhi[k]),
-            )
-            for k in range(ni)
-        ),
-        peel=peel,
-        growth_curve_weights=bool(vb),
-        projection_years=proj,
+def _prior(tokens: Tokens, label: str, owners: list[Owner], key: str) -> list[Estimable]:
+    return _build(
+        Estimable,
+        value=tokens.each(label, owners, key, "value"),
+        cv=tokens.each(f"CV of {label}", owners, key, "cv"),
+        phase=tokens.integers(f"phase of {label}", owners, key, "phase"),
     )
+
+
+def _steps(tokens: Tokens, label: str, owners: list[Owner], key: str) -> list[Steps]:
+    phases = tokens.integers(f"phase of the steps in {label}", owners, key, "phase")
+    counts = tokens.counts(f"number of steps in {label}", owners)
+    years = tokens.lists(f"years of the steps in {label}", owners, counts, key, "years", whole=True)
+    sd = tokens.lists(f"sigma of the steps in {label}", owners, counts, key, "sd")
+    return _build(Steps, years=[*map(_whole, years)], sd=[*map(_real, sd)], phase=phases)
+
+
+def _set_map(tokens: Tokens, key: str, regimes: list[Owner]) -> tuple[list[str], list[str], list[Owner]]:
+    """Each regime's set; then the names of all sets, and the sets as owners of their fields."""
+    numbers = tokens.integers(f"{key} set", regimes, key, within=(1, limits.STOCKS * limits.REGIMES))
+    names = [str(number + 1) for number in range(max(numbers))]
+    sets = [Owner((f"{key}_sets", number), f"{key} set {name}") for number, name in enumerate(names)]
+    return [*map(str, numbers)], names, sets
+
+
+def _selectivity(tokens: Tokens, fleet: Owner, ages: range) -> Selectivity:
+    def field(label: str, key: str) -> tuple[str, FieldPath]:
+        return f"{label} of {fleet.name}", (*fleet.path, "selectivity", key)
+
+    number = tokens.integer(*field("selectivity form", "form"), (1, _SPLINES))
+    if number == _SPLINES:
+        raise tokens.refuse(
+            "form 4 (splines) is not supported; the official program never finished it. "
+            "Use 1 (coefficients), 2 (logistic) or 3 (double logistic)."
+        )
+    fields: Fields = {"form": FORMS[number - 1]}
+    if fields["form"] != "logistic":
+        classes = tokens.integer(*field("number of selected ages", "flat_after"), (1, len(ages)))
+        fields["flat_after"] = ages[classes - 1]
+    fields["phase"] = tokens.integer(*field("selectivity phase", "phase"))
+    if fields["form"] == "coefficients":
+        fields["curvature"] = tokens.number(*field("curvature penalty", "curvature"))
+        fields["dome"] = tokens.number(*field("dome penalty", "dome"))
+    changes = tokens.count(f"number of selectivity changes of {fleet.name}", (0, limits.YEARS))
+    years = tokens.values(*field("selectivity change years", "change_years"), changes, whole=True)
+    sd = tokens.values(*field("sigma of the selectivity changes", "change_sd"), changes)
+    start = tokens.values(*field("starting selectivity", "start"), Count((len(ages), 2, 3)[number - 1]))
+    return Selectivity(start=_real(start), change_years=_whole(years), change_sd=_real(sd), **fields)
+
+
+def _sharing(tokens: Tokens, fleets: list[Owner], fisheries: int) -> tuple[list[Any], list[int]]:
+    """Whose selectivity each fleet takes; and the fisheries for which the file's kind was overruled."""
+    kinds = tokens.integers("selectivity source (1 fishery, 2 index)", fleets, "kind", within=(1, 2))
+    numbers = tokens.integers("selectivity source", fleets, "shares")
+    overruled = [fleet for fleet in range(fisheries) if kinds[fleet] != 1]
+    sources: list[int] = []
+    for fleet, number in enumerate(numbers):
+        # Like the official program, look up a fishery's source among the fisheries whatever its kind says.
+        among = range(fisheries) if fleet < fisheries or kinds[fleet] == 1 else range(fisheries, len(fleets))
+        if not 1 <= number <= len(among):
+            cause = f"there is no {KINDS[among.start > 0]} {number}; the data file has {len(among)}."
+            raise tokens.error(cause, str(tokens.place((*fleets[fleet].path, "shares"))))
+        source = among[number - 1]
+        sources.append(sources[source] if source < fleet else source)  # earlier fleets pass theirs on
+    shares = [
+        None if source == fleet else (KINDS[source >= fisheries], fleets[source].name)
+        for fleet, source in enumerate(sources)
+    ]
+    return shares, overruled
+
+
+def _recruitment(tokens: Tokens, regimes: list[Owner]) -> tuple[Fields, list[RecruitmentSet]]:
+    used, names, sets = _set_map(tokens, "recruitment", regimes)
+    steepness = _prior(tokens, "steepness", sets, "steepness")
+    sigma_r = _prior(tokens, "sigma R", sets, "sigma_r")
+    phases = tokens.integers("phase of R0", regimes, "r0_phase")
+    counts = tokens.counts("number of curve years", regimes, (1, limits.YEARS))
+    years = tokens.lists("curve years", regimes, counts, "curve_years", whole=True)
+    columns = {"recruitment": used, "r0_phase": phases, "curve_years": [*map(_whole, years)]}
+    return columns, _build(RecruitmentSet, name=names, steepness=steepness, sigma_r=sigma_r)
+
+
+def _growth(tokens: Tokens, regimes: list[Owner]) -> tuple[list[str], list[GrowthSet]]:
+    used, names, sets = _set_map(tokens, "growth", regimes)
+    labels = {"linf": "Linf", "k": "k", "first_length": "Lo", "length_cv": "sdage"}
+    priors = {key: _prior(tokens, label, sets, key) for key, label in labels.items()}
+    return used, _build(GrowthSet, name=names, **priors)
+
+
+def _mortality(tokens: Tokens, regimes: list[Owner], first_age: int) -> tuple[list[str], list[MortalitySet]]:
+    used, names, sets = _set_map(tokens, "mortality", regimes)
+    m = _prior(tokens, "M", sets, "m")
+    counts = tokens.counts("number of changes in M by age", sets, (0, limits.AGES))
+    classes = tokens.lists("age classes where M changes", sets, counts, "change_ages", whole=True)
+    return used, _build(
+        MortalitySet,
+        name=names,
+        m=m,
+        change_ages=[_whole(row, first_age - 1) for row in classes],
+        change_values=[*map(_real, tokens.lists("M by age", sets, counts, "change_values"))],
+        change_phase=tokens.integers("phase of M by age", sets, "change_phase"),
+    )
+
+
+def _shift_years(tokens: Tokens, regimes: list[Owner], first_year: int) -> list[int]:
+    later = [regime for regime in regimes if regime.path[-1] != 0]
+    years = dict(zip(later, tokens.integers("shift year", later, "first_year"), strict=True))
+    return [years.get(regime, first_year) for regime in regimes]
+
+
+def _catchability(tokens: Tokens, indices: list[Owner]) -> list[Fields]:
+    q, power = _prior(tokens, "q", indices, "q"), _prior(tokens, "the power of q", indices, "q_power")
+    steps = _steps(tokens, "q", indices, "q_steps")
+    first = tokens.integers("first q age", indices, "q_ages", 0)
+    last = tokens.integers("last q age", indices, "q_ages", 1)
+    return records(q=q, q_power=power, q_steps=steps, q_ages=[*zip(first, last, strict=True)])
+
+
+def _read_settings(tokens: Tokens, data: DataFile) -> tuple[CatchAtAgeSpec, list[int]]:
+    """All that follows the data file's name, in the order of the file."""
+    ages = range(data.model["first_age"], data.model["last_age"] + 1)
+    fisheries = [Owner(("fisheries", n), fleet["name"]) for n, fleet in enumerate(data.fisheries)]
+    indices = [Owner(("indices", n), fleet["name"]) for n, fleet in enumerate(data.indices)]
+    fleets = fisheries + indices
+
+    model: Fields = {"name": tokens.word("model name", ("name",))}
+    count = tokens.count("number of stocks", (1, limits.STOCKS), ("stocks",))
+    stocks = tokens.names("names of the stocks", count, "stocks")
+    homes = tokens.integers("stock", fleets, "stock", within=(1, len(stocks)))
+    shares, overruled = _sharing(tokens, fleets, len(fisheries))
+    spans = tokens.integers("number of regimes", stocks, "regimes", within=(1, limits.REGIMES))
+    regimes = [
+        Owner((*stock.path, "regimes", n), f"regime {n + 1} of {stock.name}")
+        for stock, span in zip(stocks, spans, strict=True)
+        for n in range(span)
+    ]
+    model["curve"] = CURVES[tokens.integer("stock-recruit curve type", ("curve",), (1, len(CURVES))) - 1]
+    model["use_ageing_error"] = bool(tokens.integer("ageing-error flag", ("use_ageing_error",)))
+    model["peel"] = tokens.integer("peel", ("peel",))
+    by_regime, recruitment_sets = _recruitment(tokens, regimes)
+    by_regime["first_year"] = _shift_years(tokens, regimes, data.model["first_year"])
+    by_regime["growth"], growth_sets = _growth(tokens, regimes)
+    by_regime["mortality"], mortality_sets = _mortality(tokens, regimes, ages.start)
+    m_steps = _steps(tokens, "M", stocks, "m_steps")
+    catchability = _catchability(tokens, indices)
+    model["growth_curve_weights"] = bool(
+        tokens.integer("growth-curve weights flag", ("growth_curve_weights",))
+    )
+    model["projection_years"] = tokens.integer("projection years", ("projection_years",))
+    selectivities = [_selectivity(tokens, fleet, ages) for fleet in fleets]
+    weight = tokens.lists("population weights", stocks, [Count(len(ages))] * len(stocks), "weight")
+    maturity = tokens.lists("maturity", stocks, [Count(len(ages))] * len(stocks), "maturity")
+    if (check := tokens.number("check number")) != CHECK_NUMBER:
+        raise tokens.refuse(f"{check:.10g} is not {CHECK_NUMBER}, so a value above is missing or surplus.")
+
+    all_regimes = iter(_build(Regime, **by_regime))
+    shared = records(
+        stock=[stocks[home - 1].name for home in homes], selectivity=selectivities, shares=shares
+    )
+    spec = CatchAtAgeSpec(
+        **data.model,
+        **model,
+        stocks=tuple(
+            Stock(stock.name, tuple(islice(all_regimes, spans[n])), weight[n], maturity[n], m_steps[n])
+            for n, stock in enumerate(stocks)
+        ),
+        recruitment_sets=tuple(recruitment_sets),
+        growth_sets=tuple(growth_sets),
+        mortality_sets=tuple(mortality_sets),
+        fisheries=tuple(Fishery(**fields, **shared[n]) for n, fields in enumerate(data.fisheries)),
+        indices=tuple(
+            Index(**fields, **shared[len(fisheries) + n], **catchability[n])
+            for n, fields in enumerate(data.indices)
+        ),
+    )
+    return spec, overruled
+
+
+def read_control(path: StrPath) -> CatchAtAgeSpec:
+    """Read and check a control file and its data file, which lies beside it or in `../input`.
+
+    The peel is recorded, not applied. Bad input raises an `InputError` with the file, line and field.
+    """
+    control = Tokens(Path(path))
+    name = control.word("data file", ("data",))
+    folder = control.file.parent
+    found = find_file(name, folder, folder / ".." / "input", file=path, place=control.place(("data",)))
+    data = Tokens(found)
+    spec, overruled = _read_settings(control, read_data(data))
+
+    def locate(field: FieldPath) -> tuple[Path, str | None]:
+        return (data.file, place) if (place := data.place(field)) else (control.file, control.place(field))
+
+    try:
+        check_spec(spec, locate)
+    except InputError as error:
+        raise control.reconsider(data.reconsider(error)) from None
+    ignored = "a fishery cannot take an index's selectivity; as in the official program, 2 is read as 1."
+    for field, note in [*((("fisheries", n, "kind"), ignored) for n in overruled), *departures(spec)]:
+        warnings.warn(str(InputError(note, *locate(field))), InputWarning, stacklevel=2)
+    return spec
