@@ -7,6 +7,16 @@ __version__ = "0.1.0"
 
 # Public names load on first use, so that `jjm --help` and `jjm.surveys` never import JAX.
 _HOMES = {
+    "Model": "jjm.engine",
+    "Fit": "jjm.engine",
+    "fit": "jjm.engine",
+    "Distribution": "jjm.engine",
+    "Labels": "jjm.engine",
+    "Observed": "jjm.engine",
+    "priors": "jjm.engine",
+    "Normal": "jjm.blocks.likelihoods",
+    "LogNormal": "jjm.blocks.likelihoods",
+    "Multinomial": "jjm.blocks.likelihoods",
     "InputError": "jjm.errors",
     "InputWarning": "jjm.errors",
     "load": "jjm.io.load",

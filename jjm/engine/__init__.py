@@ -1,1 +1,12 @@
-"""The general engine: models, fits, errors, batches and sampling. It knows nothing of fish."""
+"""The general engine: models, fits, errors, batches and sampling. It knows nothing of fish.
+
+Importing it switches JAX to float64 and turns on JAX's persistent compile cache.
+"""
+
+from jjm.engine import runtime as runtime
+from jjm.engine.fitting import fit
+from jjm.engine.model import Model
+from jjm.engine.observations import Distribution, Labels, Observed
+from jjm.engine.result import Fit
+
+__all__ = ["Distribution", "Fit", "Labels", "Model", "Observed", "fit"]

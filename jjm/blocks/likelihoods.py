@@ -1,0 +1,119 @@
+"""Distributions for declared observations. Each names the entry of the data that it describes."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+
+from jjm.engine.observations import Distribution
+from jjm.engine.priors import HALF_LOG_TWO_PI
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    """Normal errors. With `constant=False` the loss is ½z² + ln sd."""
+
+    of: str
+    mean: Any
+    sd: Any
+    constant: bool = True
+
+    @property
+    def expected(self) -> jax.Array:
+        return jnp.asarray(self.mean)
+
+    def residual(self, value: jax.Array) -> jax.Array:
+        return (value - self.mean) / self.sd
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return -0.5 * self.residual(value) ** 2 - jnp.log(self.sd) - HALF_LOG_TWO_PI
+
+    def loss(self, value: jax.Array) -> jax.Array:
+        return -self.log_prob(value) - (0.0 if self.constant else HALF_LOG_TWO_PI)
+
+    def sample(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        return self.mean + self.sd * jax.random.normal(key, shape)
+
+
+@dataclass(frozen=True)
+class LogNormal(Distribution):
+    """Lognormal errors about a median, with `sd` on the log scale. With `constant=False` the loss is ½z² + ln sd."""
+
+    of: str
+    median: Any
+    sd: Any
+    constant: bool = True
+    offset: float = 0.0  # added to both sides before taking logs
+
+    @property
+    def expected(self) -> jax.Array:
+        return jnp.asarray(self.median)
+
+    def residual(self, value: jax.Array) -> jax.Array:
+        return jnp.log((value + self.offset) / (self.median + self.offset)) / self.sd
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return -0.5 * self.residual(value) ** 2 - jnp.log(self.sd * (value + self.offset)) - HALF_LOG_TWO_PI
+
+    def loss(self, value: jax.Array) -> jax.Array:
+        return -self.log_prob(value) if self.constant else 0.5 * self.residual(value) ** 2 + jnp.log(self.sd)
+
+    def sample(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        return self.median * jnp.exp(self.sd * jax.random.normal(key, shape))
+
+
+class KnownLogNormal(LogNormal):
+    """Lognormal errors whose `sd` is data, so that the loss can be ½z² alone."""
+
+    def loss(self, value: jax.Array) -> jax.Array:
+        return 0.5 * self.residual(value) ** 2
+
+
+@dataclass(frozen=True)
+class Multinomial(Distribution):
+    """Proportions [rows, bins] from samples of an effective size [rows].
+
+    The loss is the deviance n Σ p ln(p/p̂), which is 0 at a perfect fit, with `offset` added to both p and p̂.
+    """
+
+    of: str
+    proportions: Any
+    size: Any
+    offset: float = 0.0
+    event_dims: ClassVar[int] = 1
+
+    @property
+    def expected(self) -> jax.Array:
+        return jnp.asarray(self.proportions)
+
+    @property
+    def _size(self) -> jax.Array:
+        return jnp.broadcast_to(self.size, self.expected.shape[:-1])[..., None]
+
+    def loss(self, value: jax.Array) -> jax.Array:
+        seen = value + self.offset
+        ratio = jnp.where(seen > 0, self.proportions + self.offset, 1.0) / jnp.where(seen > 0, seen, 1.0)
+        return -jnp.sum(self._size * seen * jnp.log(ratio), axis=-1)
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        """Minus the loss, plus the multinomial's log density at a perfect fit."""
+        counts = self._size * value
+        perfect = gammaln(self._size[..., 0] + 1) + jnp.sum(
+            xlogy(counts, value) - gammaln(counts + 1), axis=-1
+        )
+        return perfect - self.loss(value)
+
+    def residual(self, value: jax.Array) -> jax.Array:
+        """Pearson residuals."""
+        variance = (self.proportions + self.offset) * (1 - self.proportions + self.offset)
+        return (value - self.proportions) * jnp.sqrt(self._size / variance)
+
+    def sample(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        size = jnp.maximum(jnp.round(self._size), 1.0)
+        proportions = self.proportions / jnp.sum(self.proportions, axis=-1, keepdims=True)
+        return jax.random.multinomial(key, size[..., 0], proportions) / size
+
+    def weighted(self, weight: jax.Array) -> "Multinomial":
+        return replace(self, size=self.size * weight)

@@ -1,0 +1,97 @@
+"""Declared observations: one distribution gives the likelihood, simulated data and residuals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jjm.errors import InputError, suggest
+
+
+class Observed(NamedTuple):
+    """An entry of a model's data whose observations can be masked or reweighted without compiling again.
+
+    A plain array serves too: its weights are 1, and 0 where it is NaN.
+    """
+
+    value: Any  # [rows...], or [rows..., bins] for compositions
+    weight: Any  # [rows...]; multiplies each row's loss, and 0 leaves the row out
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What the rows of one entry of the data are. Peels, tables by source and plots go by these."""
+
+    kind: str  # "catch", "index", "age", "length" or any other word
+    source: Any  # the fleet or series of each row; broadcast to [rows...]
+    year: Any  # broadcast to [rows...]
+    bins: Any = None  # [bins], the ages or lengths of a composition
+
+
+class Distribution(ABC):
+    """The distribution of `data[of]`, returned by a model as one of its components."""
+
+    of: str
+    event_dims: ClassVar[int] = 0  # 1 where a row is a vector
+
+    @property
+    @abstractmethod
+    def expected(self) -> jax.Array:
+        """The prediction, on the scale of the observations."""
+
+    @abstractmethod
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        """The normalised log density of each row."""
+
+    def loss(self, value: jax.Array) -> jax.Array:
+        """What each row adds to the objective. It may leave out constants, to match a paper or a program."""
+        return -self.log_prob(value)
+
+    @abstractmethod
+    def residual(self, value: jax.Array) -> jax.Array:
+        """Standardised residuals, in the shape of `value`."""
+
+    @abstractmethod
+    def sample(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        """Simulated observations, in the shape of the real ones."""
+
+    def weighted(self, weight: jax.Array) -> "Distribution":
+        """The distribution to use for residuals and simulation, where a weight stands for a sample size."""
+        return self
+
+
+def observed(data: Any, name: str, event_dims: int = 0) -> Observed:
+    """An entry of the data with its weights, as NumPy or JAX arrays according to what it holds."""
+    if not isinstance(data, Mapping) or name not in data:
+        known = suggest(name, data) if isinstance(data, Mapping) else "The data must be a dict."
+        raise InputError(f"a distribution is declared for '{name}', which is not in the data. {known}")
+    entry = data[name]
+    if isinstance(entry, Observed):
+        return entry
+    xp = jnp if isinstance(entry, jax.Array) else np
+    value = xp.asarray(entry, dtype=float)
+    return Observed(value, 1.0 - xp.isnan(value).any(axis=tuple(range(-event_dims, 0))))
+
+
+def masked(distribution: Distribution, data: Any) -> Observed:
+    """The observations with a harmless value in rows left out, so that no NaN reaches a gradient."""
+    value, weight = observed(data, distribution.of, distribution.event_dims)
+    predicted = jnp.shape(distribution.expected)
+    if len(predicted) > jnp.ndim(value) or any(
+        p not in (1, v) for p, v in zip(predicted[::-1], jnp.shape(value)[::-1], strict=False)
+    ):
+        raise InputError(
+            f"'{distribution.of}' has shape {jnp.shape(value)}, but its prediction has {predicted}"
+        )
+    counts = jnp.reshape(weight, jnp.shape(weight) + (1,) * distribution.event_dims) > 0
+    return Observed(jnp.where(counts, value, 1.0), weight)
+
+
+def weighted_loss(distribution: Distribution, data: Any) -> jax.Array:
+    """Each row's part of the objective."""
+    value, weight = masked(distribution, data)
+    return jnp.where(weight > 0, weight * distribution.loss(value), 0.0)

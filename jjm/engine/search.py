@@ -1,0 +1,165 @@
+"""One start taken to a verified minimum: phases, preconditioned rounds, and the checks at the end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jjm.engine import curvature
+from jjm.engine.curvature import Inverse, Matrix
+from jjm.engine.layout import Indices, Vector
+from jjm.engine.lbfgs import Point, Whitener, minimise
+from jjm.engine.probe import MOST_ELEMENTS, best_along, noise, probe
+from jjm.engine.problem import Problem
+
+TOLERANCE = 1e-5  # of the largest gradient
+ROUNDS = 30  # each costs a Hessian; a regular problem takes two or three
+FLAT = 1e-11  # an eigenvalue of the unit-diagonal Hessian that rounding cannot tell from zero
+VERIFIED = ("gradient", "bound", "kink", "evaluated")
+
+Progress = Callable[[str], None]
+
+
+def _nowhere() -> Indices:
+    return np.zeros(0, dtype=int)
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """The end of a search and how far it can be trusted. Index arrays are positions in the whole vector."""
+
+    point: Point
+    status: str  # one of VERIFIED, or "singular", "stalled" or "not finite"
+    on_bound: Indices = field(default_factory=_nowhere)
+    suspects: Indices = field(default_factory=_nowhere)  # confounded if singular, else still drifting
+    covariance: Matrix | None = None  # over the free elements that are not on a bound
+
+
+class Search:
+    """The searches of one problem."""
+
+    def __init__(
+        self, problem: Problem, tolerance: float = TOLERANCE, progress: Progress | None = None
+    ) -> None:
+        self.problem, self.box = jax.device_put(problem), jax.tree.map(np.asarray, problem.box)
+        self.mask = np.asarray(problem.free)
+        self.free = np.flatnonzero(self.mask)
+        self.tolerance, self.progress = tolerance, progress or (lambda _: None)
+        self.plain = Whitener.diagonal(self.mask.astype(float))
+        self.evaluations = 0
+
+    def run(self, x: Vector, whitener: Whitener, budget: int, tolerance: float | None = None) -> Point:
+        tolerance = self.tolerance if tolerance is None else tolerance
+        point = jax.device_get(minimise(self.problem, x, whitener, np.float64(tolerance), np.int64(budget)))
+        self.evaluations += int(point.evaluations)
+        return point
+
+    def evaluate(self, x: Vector) -> Point:
+        return self.run(np.where(self.mask, np.clip(x, self.box.lower, self.box.upper), x), self.plain, 1)
+
+    def approach(self, x: Vector, phase: Any = None) -> Point:
+        """Plain L-BFGS, phase by phase. A Hessian costs about an evaluation per element, so this comes first."""
+        phase = np.where(self.mask, 1 if phase is None else np.maximum(phase, 1), 0)
+        scale = np.maximum(1.0, np.abs(x) / 10)
+        phases = np.unique(phase[self.free])
+        for number in phases:
+            budget = max(100, self.free.size // 2) if number == phases[-1] else 100
+            point = self.run(x, self.plain._replace(scale=scale * (phase <= number)), budget)
+            self.progress(f"phase {number}: objective {point.objective:.3f}")
+            x = point.x
+        return point
+
+    def descend(self, x: Vector, phase: Any = None, *, verify: bool = True) -> Minimum:
+        """The minimum from one start. Without `verify` it stops at a small gradient, with no last Hessian."""
+        if not self.free.size:
+            return Minimum(self.evaluate(x), "evaluated")
+        return self.settle(self.approach(x, phase), verify=verify)
+
+    def settle(self, point: Point, *, verify: bool = True) -> Minimum:
+        """Rounds of L-BFGS, each whitened by a fresh Hessian, until the point passes its checks."""
+        if not np.isfinite(point.objective):
+            return Minimum(point, "not finite")
+        stuck, weakest = False, None
+        for _ in range(ROUNDS):
+            self.progress(f"Hessian at objective {point.objective:.5f}, gradient {point.max_gradient:.1e}")
+            matrix = curvature.hessian(self.problem, point.x, self.free)
+            held = self._on_bound(point, matrix)
+            onward, polish = None, False
+            if point.max_gradient < self.tolerance or stuck:
+                inner = self.free[~held]
+                inverse = curvature.invert(matrix[np.ix_(~held, ~held)] if held.any() else matrix)
+                # On a ridge the smallest eigenvalue is as large as the gradient left over, so a small
+                # one is believed only if it stays put when the gradient is driven down to rounding.
+                weak = not inverse.smallest >= curvature.WEAK
+                polish = weak and weakest is None
+                steady = not weak or (weakest is not None and 0.5 < weakest / max(inverse.smallest, FLAT) < 2)
+                weakest = inverse.smallest if weak else None
+                regular = inverse.covariance is not None and inverse.smallest > FLAT and steady
+                if regular and (minimum := self._by_gradient(point, inverse, held)):
+                    return minimum
+                if not regular and not polish and point.max_gradient < self.tolerance:
+                    if (onward := self._off_the_flat(point, inverse, inner)) is None:
+                        return Minimum(point, "singular", self.free[held], inner[_confounded(inverse)])
+                elif stuck and not polish:
+                    if self.free.size > MOST_ELEMENTS:
+                        break
+                    onward, walled, level = probe(self.evaluate, point, self.free, self.free[held])
+                    if onward is None:
+                        status = "stalled" if walled else "singular" if level.size else "kink"
+                        return Minimum(point, status, self.free[held], level)
+            before, weakest = onward or point, weakest if onward is None else None
+            whitener = curvature.whiten(self.problem, point.x, point.gradient, matrix)
+            budget = 40 if polish else max(200, self.free.size // 4)
+            after = self.run(before.x, whitener, budget, 0.0 if polish else None)
+            point = after if after.objective <= before.objective + noise(before) else before
+            stuck = bool(point.objective > before.objective - noise(before)) or onward is not None
+            if after.converged and not verify:
+                on_bound = self.free[self._on_bound(point, matrix)]
+                return Minimum(point, "bound" if on_bound.size else "gradient", on_bound)
+        return Minimum(point, "stalled", self.free[self.box.touches(point.x)[self.free]])
+
+    def _on_bound(self, point: Point, matrix: Matrix) -> Any:
+        """Which free elements lie on a bound, or nearer to one than any data could tell."""
+        curved = np.sqrt(np.abs(np.nan_to_num(np.diag(matrix)))) * self.box.margin[self.free]
+        within = np.zeros(point.x.size)
+        within[self.free] = np.maximum(1e-3 / np.maximum(curved, 1.0), 1e-8)
+        return self.box.touches(point.x, within)[self.free]
+
+    def _by_gradient(self, point: Point, inverse: Inverse, held: Any) -> Minimum | None:
+        """The minimum, if a Newton step promises no gain. That test has no units, unlike the gradient's."""
+        inner, on_bound = self.free[~held], self.free[held]
+        assert inverse.covariance is not None
+        step = inverse.covariance @ point.gradient[inner]
+        gain = step @ point.gradient[inner]
+        pulled_off = np.abs(self.box.project(point.x, point.gradient)[on_bound]) >= self.tolerance
+        # In tiny units rounding keeps the gradient above any tolerance, while the step vanishes.
+        at_rounding = np.all(
+            np.abs(step) <= 1e-9 * np.sqrt(np.diag(inverse.covariance)) + 1e-13 * np.abs(point.x[inner])
+        )
+        if (
+            pulled_off.any()
+            or gain > 100 * self.tolerance**2
+            or not (point.max_gradient < self.tolerance or at_rounding)
+        ):
+            return None
+        drifting = inner[np.abs(step) > 0.01 * np.maximum(np.abs(point.x[inner]), 1.0)]
+        return Minimum(
+            point, "bound" if on_bound.size else "gradient", on_bound, drifting, inverse.covariance
+        )
+
+    def _off_the_flat(self, point: Point, inverse: Inverse, inner: Indices) -> Point | None:
+        """A lower point along the weakest directions, as there is beside a saddle."""
+        ways = np.zeros((min(inverse.values.size, 5), point.x.size))
+        ways[:, inner] = inverse.vectors.T[: len(ways)] * inverse.scale
+        lengths = (1.0, -1.0, 0.1, -0.1, 1e-3, -1e-3)
+        return best_along(self.evaluate, point, (length * way for way in ways for length in lengths))
+
+
+def _confounded(inverse: Inverse) -> Indices:
+    """The elements that take part in the flat directions, the most involved first."""
+    flat = inverse.values <= max(100 * abs(inverse.smallest), FLAT)
+    share = np.linalg.norm(inverse.vectors[:, flat], axis=1)
+    order = np.argsort(-share.round(6), kind="stable")
+    return order[share[order] > 0.05 * share.max(initial=0.0)]

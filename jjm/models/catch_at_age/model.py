@@ -1,0 +1,90 @@
+"""The catch-at-age model on the engine."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from jjm.engine import Model
+from jjm.errors import InputError
+from jjm.models.catch_at_age import outputs, parameters
+from jjm.models.catch_at_age.objective import objective
+from jjm.models.catch_at_age.peel import without_peel
+from jjm.models.catch_at_age.recruitment import all_regimes
+from jjm.models.catch_at_age.setup import Setup, arrange, observations
+from jjm.models.catch_at_age.spec import CatchAtAgeSpec
+
+
+class CatchAtAge(Model):
+    """SPRFMO's JJM. `spec` is the specification as given, and `fitted_spec` has its own peel carried out."""
+
+    def __init__(self, spec: CatchAtAgeSpec) -> None:
+        self.spec, self.fitted_spec = spec, without_peel(spec)
+        spec = self.fitted_spec
+        setup = arrange(spec, spec.last_year)
+        data, labels = observations(spec)
+        leaves = parameters.leaves(spec, setup)
+        coords = {dim: each for leaf in leaves.values() for dim, each in leaf.axes.items()}
+        super().__init__(
+            objective,
+            {name: leaf.start for name, leaf in leaves.items()},
+            {**data, "setup": setup},
+            bounds={name: leaf.bounds for name, leaf in leaves.items()},
+            phases={name: leaf.phase for name, leaf in leaves.items()},
+            derived=outputs.derived,
+            details=outputs.details,
+            dims={name: tuple(leaf.axes) for name, leaf in leaves.items()} | outputs.DIMS,
+            coords={"age": spec.ages, "index": [], **coords},
+            labels=labels,
+            units=dict.fromkeys(("ssb", "biomass", "b0", "catch", "parent_ssb"), spec.catch_unit)
+            | {"f": "per year"},
+            name=spec.name,
+        )
+        self.priors = parameters.priors(leaves, self.layout.positions)
+        self._name_sets_by_stock()
+
+    @property
+    def setup(self) -> Setup:
+        return self.data["setup"]
+
+    def _name_sets_by_stock(self) -> None:
+        """Let `M[North]` stand for the sets that stock North uses, where no other stock shares them."""
+        stock_of = np.array([s for s, _ in all_regimes(self.fitted_spec)])
+        for name, at in self.layout.positions.items():
+            if (dim := self.dims[name][0]).endswith("_set"):
+                used = getattr(self.setup.regimes, dim)
+                for s, stock in enumerate(self.fitted_spec.stocks):
+                    if not np.isin(used[stock_of == s], used[stock_of != s]).any():
+                        self.elements.aliases[name, stock.name] = at[np.unique(used[stock_of == s])]
+
+    def fix(self, values: Mapping[str, Any], *, keep_prior: bool = False) -> Self:
+        """As for any model. Where M varies by age, the whole curve scales with the value given."""
+        other = super().fix(values, keep_prior=keep_prior)
+        mortality, at = self.setup.mortality, self.layout.positions["M"]
+        scales = mortality.scales | ~(other.free | other.keeps_prior)[at]
+        return other._with_setup(self.setup._replace(mortality=mortality._replace(scales=scales)))
+
+    def peel(self, years: int) -> Self:
+        """The model up to an earlier year: nothing after it is observed, estimated or penalised."""
+        other = super().peel(years)
+        spec = self.fitted_spec
+        setup = arrange(spec, other.last_year)
+        if not setup.recruitment.curve.any(axis=(0, 2)).all():
+            raise InputError(
+                f"cannot peel {years} years from '{self.name}': a stock would lose all its curve years"
+            )
+        setup = setup._replace(mortality=setup.mortality._replace(scales=self.setup.mortality.scales))
+        gone = (self._phases(self.setup) > 0) & (self._phases(setup) <= 0)
+        # What is dropped keeps no memory of a fit that saw the later years.
+        blank = self.vector({name: leaf.start for name, leaf in parameters.leaves(spec, setup).items()})
+        changed = {"free": self.free & ~gone, "keeps_prior": self.keeps_prior & ~gone}
+        return other._with_setup(setup).replace(start=np.where(gone, blank, self.start), **changed)
+
+    def _phases(self, setup: Setup) -> Any:
+        leaves = parameters.leaves(self.fitted_spec, setup)
+        return self.vector(
+            {name: np.broadcast_to(leaf.phase, leaf.start.shape) for name, leaf in leaves.items()}
+        )
+
+    def _with_setup(self, setup: Setup) -> Self:
+        return self.replace(data={**self.data, "setup": setup})

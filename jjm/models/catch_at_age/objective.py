@@ -1,0 +1,134 @@
+"""What the catch-at-age model predicts, and the objective that the official JJM program minimises."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jjm.blocks.growth import age_length_key, length_from_first
+from jjm.blocks.likelihoods import KnownLogNormal, Multinomial
+from jjm.models.catch_at_age import recruitment, selectivity
+from jjm.models.catch_at_age.dynamics import (
+    Parameters,
+    Population,
+    curve_recruits,
+    population,
+    take,
+    vulnerable_to_fisheries,
+)
+from jjm.models.catch_at_age.setup import Samples, Setup
+
+CATCH_OFFSET = 1e-4
+COMPOSITION_OFFSET = 1e-3
+F_CAP = 3.0  # on total F averaged over CAPPED_CLASSES
+F_CAP_WEIGHT = 10.0
+F_CAP_ROUNDING = 0.05
+CAPPED_CLASSES = slice(1, 5)
+
+
+def objective(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
+    """The components, under the official program's names. The engine adds the priors to theirs."""
+    setup: Setup = data["setup"]
+    stocks = population(p, setup)
+
+    vulnerable = vulnerable_to_fisheries(stocks, setup)
+    catch = stocks.f_multiplier * jnp.sum(vulnerable * setup.fishery_weight, axis=-1)
+    counts = [len(data[name].value) if name in data else 0 for name in ("index", "index_age")]
+    surveyed, aged, measured = jnp.split(_seen_by_indices(stocks, setup), [counts[0], sum(counts)])
+    fishery_age, index_age = _compositions("age", _ages(vulnerable, aged, setup), setup.ages)
+    fishery_length, index_length = _compositions(
+        "length", _lengths(p, vulnerable, measured, setup), setup.lengths
+    )
+
+    expected = curve_recruits(stocks, setup, stocks.parents, setup.regimes.of_year)
+    on_curve = setup.recruitment.curve.any(axis=0)
+    from_curve = stocks.log_recruits - jnp.log(jnp.where(on_curve, expected, 1.0))
+    fishery_shape, index_shape = selectivity.penalties(p, setup.selectivity, stocks.log_block_selectivity)
+    r0_link = jnp.sum(setup.regimes.link_weight * (p["log_r0"] - p["mean_log_recruits"]) ** 2)
+    return {
+        "catch_like": KnownLogNormal("catch", catch, setup.catch_sd, offset=CATCH_OFFSET),
+        "age_like_fsh": fishery_age,
+        "length_like_fsh": fishery_length,
+        "sel_like_fsh": fishery_shape,
+        "ind_like": KnownLogNormal("index", _index(p, surveyed, setup), setup.sightings.sd)
+        if counts[0]
+        else 0.0,
+        "age_like_ind": index_age,
+        "length_like_ind": index_length,
+        "sel_like_ind": index_shape,
+        "rec_like": recruitment.penalty(p, setup.recruitment, from_curve),
+        "fpen": _cap_on_f(stocks, setup),
+        "post_priors_indq": 0.0,
+        "post_priors": 0.0,
+        "residual": r0_link + stocks.level_penalty,
+    }
+
+
+def _seen_by_indices(stocks: Population, setup: Setup) -> jax.Array:
+    """Selected numbers [rows, A] at the time of each sighting."""
+    rows, ages = setup.sightings, stocks.numbers.shape[-1]
+    numbers = take(stocks.numbers.reshape(-1, ages), rows.stock_year)
+    z = take(stocks.total_mortality.reshape(-1, ages), rows.stock_year)
+    return numbers * jnp.exp(take(stocks.log_block_selectivity, rows.block) - z * rows.timing[:, None])
+
+
+def _index(p: Parameters, seen: jax.Array, setup: Setup) -> jax.Array:
+    rows = setup.sightings
+    log_q = take(p["log_q"], rows.index) + (rows.q_steps @ p["q_step"] if "q_step" in p else 0.0)
+    power = take(jnp.exp(p["log_q_power"]), rows.index)
+    return jnp.exp(log_q + power * jnp.log(jnp.sum(seen * rows.weight, axis=-1)))
+
+
+def _normalised(rows: jax.Array) -> jax.Array:
+    return rows / jnp.sum(rows, axis=-1, keepdims=True)
+
+
+def _sampled(vulnerable: jax.Array, seen: jax.Array, samples: Samples) -> jax.Array:
+    return jnp.concatenate([take(vulnerable.reshape(-1, vulnerable.shape[-1]), samples.fishery_year), seen])
+
+
+def _ages(vulnerable: jax.Array, seen: jax.Array, setup: Setup) -> jax.Array:
+    proportions = _normalised(_sampled(vulnerable, seen, setup.ages))
+    if setup.ageing_error is None:
+        return proportions
+    read, fisheries = proportions @ setup.ageing_error.T, len(setup.ages.fishery_year)
+    return jnp.concatenate(
+        [_normalised(read[:fisheries]), read[fisheries:]]
+    )  # JJM leaves an index's as they are
+
+
+def length_at_age(p: Parameters, ages: int) -> jax.Array:
+    """Mean length [growth sets, A]."""
+    linf, k, first = (jnp.exp(p[name])[:, None] for name in ("log_linf", "log_k", "log_first_length"))
+    return length_from_first(linf, k, first, jnp.arange(ages)[None])
+
+
+def length_key(p: Parameters, setup: Setup) -> jax.Array:
+    """The age-length key [growth sets, A, L]. Every bin is as wide as the first."""
+    mean, bins = length_at_age(p, setup.weight.shape[1]), setup.length_bins
+    width = bins[1] - bins[0] if len(bins) > 1 else 1.0
+    return age_length_key(mean, jnp.exp(p["log_length_cv"])[:, None] * mean, bins, width)
+
+
+def _lengths(p: Parameters, vulnerable: jax.Array, seen: jax.Array, setup: Setup) -> jax.Array:
+    if not len(setup.lengths.size):
+        return jnp.zeros((0, len(setup.length_bins)))
+    at_age = _normalised(_sampled(vulnerable, seen, setup.lengths))
+    return jnp.tensordot(setup.lengths.growth_set[:, :, None] * at_age[:, None], length_key(p, setup), axes=2)
+
+
+def _compositions(kind: str, proportions: jax.Array, samples: Samples) -> list[Any]:
+    """The distribution of the fisheries' rows and of the indices', or 0 where there are none."""
+    parts = {"fishery": slice(len(samples.fishery_year)), "index": slice(len(samples.fishery_year), None)}
+    return [
+        Multinomial(f"{fleets}_{kind}", proportions[rows], samples.size[rows], COMPOSITION_OFFSET)
+        if len(proportions[rows])
+        else 0.0
+        for fleets, rows in parts.items()
+    ]
+
+
+def _cap_on_f(stocks: Population, setup: Setup) -> jax.Array:
+    over = jnp.mean(stocks.fishing_mortality[..., CAPPED_CLASSES], axis=-1) - F_CAP
+    excess = (over + jnp.sqrt(over**2 + F_CAP_ROUNDING**2)) / 2
+    return F_CAP_WEIGHT * jnp.sum(jnp.where(jnp.arange(over.shape[1])[None] <= setup.last, excess**2, 0.0))
