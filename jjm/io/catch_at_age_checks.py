@@ -45,6 +45,7 @@ class _Checks:
     def __init__(self, spec: CatchAtAgeSpec, locate: Locate) -> None:
         self.spec, self.locate = spec, locate
         self.cautions: list[str] = []
+        self.has_lengths = any(len(fleet.lengths.years) for fleet in spec.fleets)
 
     def require(self, condition: Any, path: FieldPath, cause: str) -> None:
         if not condition:
@@ -183,7 +184,7 @@ class _Checks:
             for column, total in enumerate(spec.ageing_error.sum(axis=0)):
                 cause = f"the column for true age {spec.ages[column]} is all zero."
                 self.require(total > 0, ("ageing_error", column), cause)
-        if any(len(fleet.lengths.years) for fleet in spec.fleets):
+        if self.has_lengths:
             bins = spec.length_bins
             self.require(len(bins) >= 2, ("length_bins",), "length compositions need at least 2 length bins.")
             self.positive(bins, ("length_bins",), "a length bin", zero=True)
@@ -215,7 +216,9 @@ class _Checks:
                 "length_cv": "the CV of length",
             }
             for key, label in labels.items():
-                self.estimable(getattr(growth, key), ("growth_sets", number, key), label)
+                given = getattr(growth, key)
+                if self.has_lengths or spec.growth_curve_weights or given.phase > 0:
+                    self.estimable(given, ("growth_sets", number, key), label)
         for number, mortality in enumerate(spec.mortality_sets):
             path, values = ("mortality_sets", number), mortality.change_values
             self.estimable(mortality.m, (*path, "m"), "M", M_BOUNDS)
@@ -248,10 +251,19 @@ class _Checks:
             for key in ("recruitment", "growth", "mortality"):
                 self.known(getattr(regime, key), getattr(spec, f"{key}_sets"), (*path, key), f"{key} set")
             self.require(regime.curve_years, (*path, "curve_years"), "a regime needs a curve year.")
-            scope = "its regime's years" if len(starts) > 1 else "the model's years"
-            self.ascending(
-                regime.curve_years, (*path, "curve_years"), "year", (starts[number], ends[number]), scope
-            )
+            years, at = regime.curve_years, (*path, "curve_years")
+            self.years(years, at)
+            cause = f"year {years[0]} does not come after the curve years of the regime before."
+            self.require(number == 0 or years[0] > stock.regimes[number - 1].curve_years[-1], (*at, 0), cause)
+            own = range(starts[number], ends[number] + 1)
+            span = f"their regime's years, {own[0]} to {own[-1]}"
+            self.require(any(year in own for year in years), at, f"the curve years are all outside {span}.")
+            if years[0] not in own or years[-1] not in own:
+                self.caution(
+                    at, f"some curve years are outside {span}, and are fitted to another regime's curve."
+                )
+        cause = f"a peel of {spec.peel} ends before the last regime of {stock.name} starts."
+        self.require(starts[-1] <= spec.last_year - spec.peel, ("peel",), cause)
         self.require(
             len(stock.regimes[-1].curve_years) > spec.peel,
             ("peel",),

@@ -293,8 +293,8 @@ def test_a_departure_from_the_official_program_is_announced(tmp_path):
 
 def test_checks_name_the_path_where_there_is_no_file(small):
     first = small.stocks[0].regimes[0]
-    regimes = (first, replace(first, first_year=2015, curve_years=(2019, 2020)))
-    with pytest.raises(InputError, match=r"stocks\[0\].regimes\[0\].curve_years\[12\]: year 2015 is outside"):
+    regimes = (first, replace(first, first_year=2015, curve_years=(2018, 2020)))
+    with pytest.raises(InputError, match=r"stocks\[0\].regimes\[1\].curve_years\[0\]: year 2018 does not"):
         check_spec(replace(small, stocks=(replace(small.stocks[0], regimes=regimes),)))
 
 

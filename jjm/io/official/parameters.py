@@ -10,7 +10,7 @@ from jjm.io.official.par import ParFile, read_par
 from jjm.io.text import StrPath
 from jjm.models.catch_at_age import selectivity
 from jjm.models.catch_at_age.model import CatchAtAge
-from jjm.models.catch_at_age.spec import Fleet
+from jjm.models.catch_at_age.spec import Fleet, Steps
 from jjm.models.spec import Floats, Ints
 
 FUTURE_DEVIATIONS = "rec_dev_future"
@@ -96,11 +96,16 @@ def par_layout(model: CatchAtAge) -> dict[str, Ints]:
     def split(name: str, sizes: list[int]) -> list[Ints]:
         return np.split(leaf(name), np.cumsum(sizes, dtype=int)[:-1])
 
+    def steps(name: str, kept: list[Steps], given: list[Steps]) -> list[Ints]:
+        """The official program keeps a parameter for a step that the peel drops."""
+        parts = zip(split(name, [len(it.years) for it in kept]), given, strict=False)
+        return [np.pad(at, (0, len(it.years) - at.size), constant_values=_NOT_OURS) for at, it in parts]
+
     # A list is one numbered block for each of its items.
     groups: dict[str, Ints | list[Ints]] = {
         "Mest": list(leaf("M")),
         "Mage_offset": split("m_offset", [len(it.change_ages) for it in spec.mortality_sets]),
-        "M_rw": split("m_step", [len(stock.m_steps.years) for stock in spec.stocks]),
+        "M_rw": steps("m_step", *([stock.m_steps for stock in it.stocks] for it in (spec, model.spec))),
         "log_Linf": list(leaf("log_linf")),
         "log_k": list(leaf("log_k")),
         "log_Lo": list(leaf("log_first_length")),
@@ -115,7 +120,9 @@ def par_layout(model: CatchAtAge) -> dict[str, Ints]:
         FUTURE_DEVIATIONS: np.full((len(spec.stocks), max(spec.projection_years, 1)), _NOT_OURS),
         "log_q_ind": list(leaf("log_q")),
         "log_q_power_ind": list(leaf("log_q_power")),
-        "log_rw_q_ind": split("q_step", [len(index.q_steps.years) for index in spec.indices]),
+        "log_rw_q_ind": steps(
+            "q_step", *([index.q_steps for index in it.indices] for it in (spec, model.spec))
+        ),
         **_selectivity("ind", [records[fleet] for fleet in spec.indices]),
     }
     layout = {}
