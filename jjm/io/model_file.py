@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -111,7 +111,7 @@ class ModelFile:
     path: Path
     data: dict[str, Any] = field(default_factory=dict)
     texts: dict[Path, str] = field(default_factory=dict)  # of every file in the chain, the base first
-    dropped: set[Key] = field(default_factory=set)
+    dropped: dict[Key, Any] = field(default_factory=dict)  # what `drop` removed
     _origins: dict[Key, Path | None] = field(default_factory=dict)  # None for the command line
 
     @property
@@ -140,15 +140,22 @@ class ModelFile:
     def error(self, cause: str, *key: str | int) -> InputError:
         return InputError(cause, *self.locate(*key))
 
-    def strings(self) -> Iterator[Stated]:
-        """Every piece of text in the merged file."""
-        pending: list[Any] = [self.data]
-        while pending:
-            value = pending.pop()
-            if isinstance(value, Stated):
-                yield value
-            elif isinstance(value, dict | list):
-                pending.extend(value.values() if isinstance(value, dict) else value)
+    def stated(self, path: Sequence[str | int]) -> list[str | int]:
+        """The parts of a path that are keys of the file, and not a short form's or a default's."""
+        key, data = [], self.data
+        for part in path:
+            if isinstance(data, dict):
+                part = str(part)
+            if part in (
+                range(len(data)) if isinstance(data, list) else data if isinstance(data, dict) else ()
+            ):
+                key.append(part)
+                data = data[part]  # type: ignore[index]
+        return key
+
+    def file_of(self, *key: str | int) -> Path | None:
+        """The file that states a key; None for the command line and for a key that is not stated."""
+        return self._origins.get(key)
 
     def override(self, key: tuple[str, ...], value: Any) -> None:
         """Set one key from the command line. A path given so is relative to the working folder."""
@@ -183,7 +190,7 @@ class ModelFile:
                         f"the base has no '{join_key(key[: depth + 1])}'. {hint}".strip(), file, place
                     )
                 table = table.pop(part) if depth == len(key) - 1 else table[part]
-            self.dropped.add(key)
+            self.dropped[key] = table
             self._origins = {k: origin for k, origin in self._origins.items() if k[: len(key)] != key}
 
     def _read(self, path: Path, chain: tuple[Path, ...]) -> None:

@@ -122,20 +122,9 @@ class TableFile(Schema):
         )
 
 
-def _key_of(location: Sequence[str | int], data: Any) -> list[str | int]:
-    """The parts of pydantic's location that are in the file, and not a union's branch or a short form."""
-    key = []
-    for part in location:
-        listed = isinstance(data, list) and isinstance(part, int) and part < len(data)
-        if listed or (isinstance(data, dict) and part in data):
-            key.append(part)
-            data = data[part]
-    return key
-
-
 def _explain(problem: Any, source: ModelFile) -> tuple[int, InputError]:
     """A problem as an error, with a rank: of a union's branches, the one that got furthest is meant."""
-    key, raised = _key_of(problem["loc"], source.data), problem.get("ctx", {}).get("error")
+    key, raised = source.stated(problem["loc"]), problem.get("ctx", {}).get("error")
     if isinstance(raised, _UnknownKey):
         return 1000, source.error(f"unknown key. {raised.args[1]}", *key, raised.args[0])
     given = problem["input"]

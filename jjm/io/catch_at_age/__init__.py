@@ -1,0 +1,1 @@
+"""The catch-at-age model as a TOML file and tidy tables."""
