@@ -14,6 +14,8 @@ _HOMES = {
     "Labels": "jjm.engine",
     "Observed": "jjm.engine",
     "priors": "jjm.engine",
+    "save_fit": "jjm.io.stored_fit",
+    "open_fit": "jjm.io.stored_fit",
     "Normal": "jjm.blocks.likelihoods",
     "LogNormal": "jjm.blocks.likelihoods",
     "Multinomial": "jjm.blocks.likelihoods",

@@ -1,8 +1,11 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
+# Tests spend their time compiling, not running.
+os.environ.setdefault("JJM_QUICK_COMPILE", "1")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"

@@ -1,1 +1,71 @@
-"""The `jjm` command."""
+"""The `jjm` command. Commands parse, call the library and print; each imports the library only when run."""
+
+import sys
+import warnings
+from pkgutil import resolve_name
+from typing import Annotated, Any
+
+import typer
+
+import jjm
+from jjm.errors import InputError, InputWarning
+
+# A function is a command, and a Typer object a group of them.
+COMMANDS = {
+    "fit": "jjm.cli.fit:fit",
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(jjm.__version__)
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Fisheries stock assessment on JAX.
+
+    Exit status: 0 done; 1 ran but did not converge, with results written and marked; 2 bad input.
+    """
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_options,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for name, home in COMMANDS.items():
+        command = resolve_name(home)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Always ends in `SystemExit`."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    show = warnings.showwarning
+
+    def show_plainly(message: Any, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, InputWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            show(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_plainly  # type: ignore[assignment]
+        try:
+            build_app()(arguments, prog_name="jjm")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

@@ -10,6 +10,7 @@ from scipy.linalg import eigh, lapack
 from jjm.engine.layout import Indices, Vector
 from jjm.engine.lbfgs import Whitener
 from jjm.engine.problem import Problem, value_and_gradient
+from jjm.engine.program import program
 from jjm.engine.runtime import on_all_cores
 
 Matrix = NDArray[np.float64]
@@ -18,13 +19,13 @@ COLUMNS = 16  # per call: enough to fill vector registers, few enough to stay in
 WEAK = 1e-5  # an eigenvalue of the unit-diagonal Hessian below this may be an artefact of where we stopped
 
 
-def in_blocks(program: Any, positions: Indices, block: int) -> Matrix:
-    """The rows `program(positions)`, a fixed number at a time so that one compiled program serves any count."""
+def in_blocks(rows: Any, positions: Indices, block: int) -> Matrix:
+    """The rows `rows(positions)`, a fixed number at a time so that one compiled program serves any count."""
     padded = np.resize(positions, -(-positions.size // block) * block).reshape(-1, block)
-    return np.concatenate(on_all_cores(lambda part: np.asarray(program(part)), padded))[: positions.size]
+    return np.concatenate(on_all_cores(lambda part: np.asarray(rows(part)), padded))[: positions.size]
 
 
-@jax.jit
+@program()
 def hessian_rows(problem: Problem, x: jax.Array, positions: jax.Array) -> jax.Array:
     """Rows of the Hessian, [positions, elements], by forward-over-reverse differentiation."""
 

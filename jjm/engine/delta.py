@@ -1,7 +1,6 @@
 """What a model says at a point, and delta-method errors for it."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,19 +11,20 @@ from jax.flatten_util import ravel_pytree
 from jjm.engine.curvature import Matrix, in_blocks
 from jjm.engine.layout import Indices, Vector
 from jjm.engine.problem import Problem
+from jjm.engine.program import program
 
 Quantities = Callable[..., Any]  # (problem, x, *arguments) to a pytree of arrays
 
 ROWS = 32
 
 
-@jax.jit
+@program(once=True)
 def derived(problem: Problem, x: jax.Array) -> Any:
     """The derived quantities. Other programs call this one, so that they are traced once."""
     return problem.derived(x)
 
 
-@jax.jit
+@program(once=True)
 def describe(problem: Problem, x: jax.Array) -> tuple[Any, Any, Any]:
     """Derived quantities, details, and the fit to each observation."""
     pointwise = problem.pointwise(x)
@@ -33,7 +33,7 @@ def describe(problem: Problem, x: jax.Array) -> tuple[Any, Any, Any]:
     return derived(problem, x), problem.details(x), pointwise
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1), once=True)
 def _slopes(
     function: Quantities, forward: bool, problem: Problem, x: jax.Array, at: jax.Array, more: Any
 ) -> Any:

@@ -71,7 +71,7 @@ class Layout:
         else:
             pieces = jax.numpy.split(vector, ends)
             leaves = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
-        return jax.tree.unflatten(self.tree, leaves)
+        return self.tree.unflatten(leaves)
 
 
 class Elements:

@@ -15,6 +15,7 @@ import optax
 
 from jjm.engine.bounds import NUDGE
 from jjm.engine.problem import Named, Problem, value_and_gradient
+from jjm.engine.program import program
 
 MEMORY = 12
 SUFFICIENT_DECREASE = 1e-4
@@ -92,7 +93,7 @@ def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-@jax.jit
+@program()
 def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: Any, budget: Any) -> Point:
     """Search from `start` for at most `budget` evaluations. A budget of 1 evaluates the start."""
     box, moving = problem.box, problem.free & (whitener.scale != 0)

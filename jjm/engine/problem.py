@@ -18,6 +18,7 @@ from jjm.engine.bounds import Box
 from jjm.engine.layout import Layout, is_number_list
 from jjm.engine.observations import Distribution, masked, weighted_loss
 from jjm.engine.priors import PriorTerm
+from jjm.engine.program import program
 from jjm.errors import InputError
 
 ModelFunction = Callable[[Any, Any], Any]
@@ -180,7 +181,7 @@ class Problem:
         return result
 
 
-@jax.jit
+@program(once=True)
 def value_and_gradient(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array, Named]:
     """The objective, its gradient (0 for fixed elements) and its components.
 

@@ -10,14 +10,20 @@ from jjm.engine.priors import LogPenalty, Penalty, PriorTerm
 from jjm.models.catch_at_age import selectivity
 from jjm.models.catch_at_age.recruitment import all_regimes, recruit_years
 from jjm.models.catch_at_age.setup import Setup
-from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Estimable, Steps
+from jjm.models.catch_at_age.spec import (
+    DEVIATION_BOUNDS,
+    LOG_F_BOUNDS,
+    LOG_P3_BOUNDS,
+    M_BOUNDS,
+    M_OFFSET_BOUNDS,
+    M_STEP_BOUNDS,
+    STEEPNESS_BOUNDS,
+    CatchAtAgeSpec,
+    Estimable,
+    Steps,
+)
 
 UNBOUNDED = (-np.inf, np.inf)
-LOG_F_BOUNDS = DEVIATION_BOUNDS = (-15.0, 15.0)
-STEEPNESS_BOUNDS = (0.21, 0.9999)
-M_BOUNDS = (0.02, 4.8)
-M_OFFSET_BOUNDS = (-3.0, 3.0)
-M_STEP_BOUNDS = LOG_P3_BOUNDS = (-10.0, 10.0)
 DEVIATION_PHASE = 2
 
 START_DEPLETION = 0.5  # starting F and q assume a stock at this share of its unfished biomass

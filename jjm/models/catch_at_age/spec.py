@@ -15,6 +15,12 @@ from jjm.models.spec import Floats, Ints
 Curve = Literal["ricker", "beverton_holt", "mean", "ricker_fifth"]  # JJM's types 1 to 4
 FleetKind = Literal["fishery", "index"]
 
+LOG_F_BOUNDS = DEVIATION_BOUNDS = (-15.0, 15.0)
+STEEPNESS_BOUNDS = (0.21, 0.9999)
+M_BOUNDS = (0.02, 4.8)
+M_OFFSET_BOUNDS = (-3.0, 3.0)
+M_STEP_BOUNDS = LOG_P3_BOUNDS = (-10.0, 10.0)
+
 
 @dataclass(frozen=True)
 class Estimable:

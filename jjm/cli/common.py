@@ -1,0 +1,87 @@
+"""Arguments, progress and printing that the commands share."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from time import monotonic
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jjm
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jjm.engine import Fit, Model
+
+ModelArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="MODEL", help="A TOML model file, a JJM control file, an example's name or a fit.nc."
+    ),
+]
+OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write in.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter, or override a key of the model file."),
+]
+SeedOption = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
+DEFAULT_OUT = Path("run")
+
+
+def _is_stored_fit(source: str) -> bool:
+    return Path(source).suffix.lower() == ".nc" or (Path(source) / "fit.nc").is_file()
+
+
+def load_model(source: str, settings: list[str] | None) -> "Model":
+    from jjm.io.load import parse_settings
+
+    values = parse_settings(settings or ())
+    if not _is_stored_fit(source):
+        return jjm.load(source, set=values)
+    model = jjm.open_fit(source).model
+    return model.fix(values) if values else model
+
+
+def base_fit(source: str, settings: list[str] | None) -> "Fit":
+    """The fit that an analysis starts from: a stored one as it stands, or else a new one."""
+    if _is_stored_fit(source) and not settings:
+        return jjm.open_fit(source)
+    model = load_model(source, settings)
+    with progress(f"Fitting {model.name}") as report:
+        return jjm.fit(model, progress=report)
+
+
+@contextmanager
+def progress(title: str) -> Iterator[Callable[[str], None]]:
+    """A function that shows how far a task has come: on one line in a terminal, a line at a time in a log."""
+    began = monotonic()
+    if not sys.stderr.isatty():
+        print(title, file=sys.stderr)
+        yield lambda text: print(f"{monotonic() - began:7.1f} s  {text}", file=sys.stderr, flush=True)
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status(Text(title)) as status:
+        yield lambda text: status.update(Text(f"{title}: {text}"))
+
+
+def number(value: Any) -> str:
+    """Six digits at most, with no exponent for the sizes of stocks, and a dash for a missing number."""
+    if value != value:
+        return "-"
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.6g}"
+
+
+def print_table(table: "pd.DataFrame") -> None:
+    print(table.to_string(index=False, float_format=number, na_rep="-"))
+
+
+def finish(out: Path, files: str, *, converged: bool = True) -> None:
+    """Say what was written, and end with status 1 if it is marked as not converged."""
+    print(f"\nWrote {files} in {out}")
+    if not converged:
+        raise typer.Exit(1)
