@@ -1,8 +1,12 @@
 import os
+import warnings
+from functools import cache
 from pathlib import Path
 
 import jax
 import pytest
+
+import jjm
 
 # Tests spend their time compiling, not running.
 os.environ.setdefault("JJM_QUICK_COMPILE", "1")
@@ -17,3 +21,23 @@ def reference():
     if not REFERENCE.is_dir():
         pytest.skip("needs the reference cases in ../shared/reference")
     return REFERENCE
+
+
+@pytest.fixture(scope="session")
+def reference_fit(reference, tmp_path_factory):
+    """Our fit of a reference case from the default start, made once and shared between test processes."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+    @cache
+    def fitted(case):
+        stored = folder / f"fit of {case}"
+        if not (stored / "fit.nc").exists():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", jjm.InputWarning)
+                fit = jjm.fit(jjm.load(reference / "jjm" / "config" / f"{case}.ctl"))
+            jjm.save_fit(fit, stored)
+            return fit
+        return jjm.open_fit(stored)
+
+    return fitted
