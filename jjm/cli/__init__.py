@@ -13,6 +13,8 @@ from jjm.errors import InputError, InputWarning
 # A function is a command, and a Typer object a group of them.
 COMMANDS = {
     "fit": "jjm.cli.fit:fit",
+    "examples": "jjm.cli.files:examples",
+    "convert": "jjm.cli.files:convert",
 }
 
 

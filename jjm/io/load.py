@@ -7,7 +7,7 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jjm.errors import InputError, InputWarning
+from jjm.errors import InputError, InputWarning, suggest
 from jjm.io import kinds
 from jjm.io.examples import find_model, model_name
 from jjm.io.model_file import COMMAND_LINE, parse_toml, read_model_file, split_key
@@ -65,6 +65,8 @@ def _read_toml(path: Path, settings: Mapping[str, Any]) -> tuple[Any, dict[str, 
         key = split_key(name)
         if key and key[0] in schema.key_names() and key[0] != "kind":
             source.override(key, value.tolist() if hasattr(value, "tolist") else value)
+        elif key and len(key) > 2:  # too deep for a parameter's name
+            raise InputError(f"unknown key. {suggest(key[0], schema.key_names())}", COMMAND_LINE, key[0])
         else:
             fixed[name] = value
     source.data.setdefault("name", model_name(path))

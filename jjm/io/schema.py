@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -122,6 +124,16 @@ class TableFile(Schema):
         )
 
 
+def _meant(source: ModelFile, key: list[str | int]) -> str:
+    """A variant that misspells a fleet starts a new, incomplete one. Offer the base's name."""
+    siblings = reduce(getitem, key[:-1], source.data)  # type: ignore[arg-type]
+    if not key or not isinstance(siblings, dict):
+        return ""
+    others = [name for name in siblings if source.file_of(*key[:-1], name) != source.file_of(*key)]
+    hint = suggest(str(key[-1]), others)
+    return f" {hint}" if hint.startswith("Did") else ""
+
+
 def _explain(problem: Any, source: ModelFile) -> tuple[int, InputError]:
     """A problem as an error, with a rank: of a union's branches, the one that got furthest is meant."""
     key, raised = source.stated(problem["loc"]), problem.get("ctx", {}).get("error")
@@ -130,7 +142,7 @@ def _explain(problem: Any, source: ModelFile) -> tuple[int, InputError]:
     given = problem["input"]
     shown = "a table" if isinstance(given, dict) else repr(given)[:60]
     if problem["type"] == "missing":
-        cause = f"the key '{problem['loc'][-1]}' is missing."
+        cause = f"the key '{problem['loc'][-1]}' is missing.{_meant(source, key)}"
     elif raised is not None:
         cause = str(raised)
     elif problem["type"] in _EXPECTED:
