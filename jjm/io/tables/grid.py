@@ -139,13 +139,14 @@ def _fill_fast(grid: Grid, body: str, wanted: Sequence[Column]) -> bool:
     folded = [fold(header) for header in grid.headers]
     words = {i for column in wanted if column.kind in ("text", "name") for i in positions(column, folded)}
     absent = ["", *(form for word in MISSING for form in (word, word.upper()))]
-    options = {
+    options: dict[str, Any] = {
         "header": None,
         "keep_default_na": False,
         "skipinitialspace": True,
-        "float_precision": "round_trip",
         "low_memory": False,
     }
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # whose default may miss the last digit
+        options["float_precision"] = "round_trip"
     try:
         frame = pd.read_csv(
             io.BytesIO(body.encode()),
