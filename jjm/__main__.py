@@ -1,6 +1,6 @@
 """`python -m jjm`."""
 
-from jjm.cli import main
+from jjm.cli import console
 
 if __name__ == "__main__":
-    main()
+    console()

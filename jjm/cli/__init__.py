@@ -1,5 +1,7 @@
 """The `jjm` command. Commands parse, call the library and print; each imports the library only when run."""
 
+import gc
+import os
 import sys
 import warnings
 from pkgutil import resolve_name
@@ -71,3 +73,15 @@ def main(arguments: list[str] | None = None) -> None:
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+
+
+def console() -> None:
+    """`main` as a process of its own, where no Python code but ours runs."""
+    os.environ["JJM_SAVED_PROGRAMS"] = str(os.getpid())
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source locations slow down lowering
+    # Importing and tracing make many objects and little garbage.
+    gc.set_threshold(500_000, 20, 20)
+    try:
+        main()
+    finally:
+        gc.freeze()

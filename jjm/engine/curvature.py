@@ -38,6 +38,8 @@ def hessian_rows(problem: Problem, x: jax.Array, positions: jax.Array) -> jax.Ar
 def hessian(problem: Problem, x: Vector, positions: Indices | None = None) -> Matrix:
     """The Hessian over the free elements, or over the given ones, on the user's scale."""
     at = np.flatnonzero(problem.free) if positions is None else positions
+    if not at.size:
+        return np.zeros((0, 0))
     rows = in_blocks(lambda part: hessian_rows(problem, x, part), at, min(COLUMNS, x.size))
     return rows.take(at, axis=1)
 

@@ -33,7 +33,7 @@ def describe(problem: Problem, x: jax.Array) -> tuple[Any, Any, Any]:
     return derived(problem, x), problem.details(x), pointwise
 
 
-@program(static_argnums=(0, 1), once=True)
+@program(static_argnums=(0, 1))
 def _slopes(
     function: Quantities, forward: bool, problem: Problem, x: jax.Array, at: jax.Array, more: Any
 ) -> Any:
@@ -46,22 +46,36 @@ def _slopes(
     return jax.vmap(pull)(jax.nn.one_hot(at, values.size, dtype=float))[0]
 
 
-def jacobian(function: Quantities, problem: Problem, x: Vector, positions: Indices, *more: Any) -> Matrix:
+def _plan(elements: int, values: int) -> tuple[bool, int]:
+    """Whether to differentiate forwards, and how many slopes to take in one call."""
+    forward = elements <= max(values, ROWS)
+    return forward, min(ROWS, elements if forward else values)
+
+
+def jacobian(
+    function: Quantities, problem: Problem, x: Vector, positions: Indices, *more: Any, values: Any = None
+) -> Matrix:
     """The slopes [values, positions] of `function(problem, x, *more)`, its leaves laid end to end.
 
     The function is part of the compiled program's key, so define it once and pass what varies in `more`.
+    Passing its `values`, where they are at hand, saves tracing it for their number.
     """
-    count = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(function, problem, x, *more)))
+    values = jax.eval_shape(function, problem, x, *more) if values is None else values
+    count = sum(leaf.size for leaf in jax.tree.leaves(values))
     if not count or not positions.size:
         return np.zeros((count, positions.size))
-    if x.size <= max(count, ROWS):
-        return in_blocks(
-            lambda at: _slopes(function, True, problem, x, at, more), positions, min(ROWS, x.size)
-        ).T
-    rows = in_blocks(
-        lambda at: _slopes(function, False, problem, x, at, more), np.arange(count), min(ROWS, count)
-    )
-    return rows[:, positions]
+    forward, block = _plan(x.size, count)
+    wanted = positions if forward else np.arange(count)
+    slopes = in_blocks(lambda at: _slopes(function, forward, problem, x, at, more), wanted, block)
+    return slopes.T if forward else slopes[:, positions]
+
+
+def compile_ahead(problem: Problem, x: Vector, errors: bool) -> None:
+    """Compile the programs that report on a fit."""
+    values = describe(problem, x)[0]
+    if errors and (count := sum(leaf.size for leaf in jax.tree.leaves(values))):
+        forward, block = _plan(x.size, count)
+        _slopes(derived, forward, problem, x, np.zeros(block, dtype=int), ())
 
 
 def standard_errors(values: Any, slopes: Matrix, covariance: Matrix | None) -> Any:

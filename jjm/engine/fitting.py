@@ -9,7 +9,6 @@ from jjm.engine import curvature, delta
 from jjm.engine.layout import Vector
 from jjm.engine.lbfgs import Point
 from jjm.engine.model import Model
-from jjm.engine.problem import value_and_gradient
 from jjm.engine.result import Fit
 from jjm.engine.runtime import in_background
 from jjm.engine.search import TOLERANCE, VERIFIED, Minimum, Progress, Search
@@ -51,16 +50,17 @@ def fit(
         raise InputError("random effects are not available")
     search = Search(model.problem, tolerance, progress)
     search.progress("compiling")
-    jax.eval_shape(value_and_gradient, search.problem, model.start)  # traced here once, for all the threads
-    ahead = in_background(_compile_ahead, search, model.start, hessian)
-    check_start(model, search.evaluate(model.start))
+    # The other programs compile on other cores while the search's own compiles and runs.
+    first = in_background(search.evaluate, model.start)
+    in_background(curvature.hessian, search.problem, model.start, search.free[:1])
+    in_background(delta.compile_ahead, search.problem, model.start, hessian and search.free.size > 0)
+    check_start(model, first.result())
 
     candidates = [model.start]
     if search.free.size:
         candidates += [np.where(model.free, x, model.start) for x in model.starts()]
         candidates += list(jittered(model, model.start, starts - 1, jitter, seed))
     points = [search.approach(x, model.phase) for x in candidates] if search.free.size else []
-    ahead.result()
     alone = len(points) == 1
     minima = [search.settle(point, verify=hessian and alone) for point in points] or [
         search.descend(model.start)
@@ -71,12 +71,6 @@ def fit(
     search.progress("standard errors" if hessian else "derived quantities")
     ends = [(float(m.point.objective), m.status) for m in minima]
     return conclude(model, best, hessian=hessian, evaluations=search.evaluations, ends=ends)
-
-
-def _compile_ahead(search: Search, x: Vector, hessian: bool) -> None:
-    """Compile the Hessian's program on another core while the search's own compiles and runs."""
-    if search.free.size:
-        curvature.hessian(search.problem, x, search.free[:1])
 
 
 def _best(minima: list[Minimum]) -> Minimum:
@@ -120,9 +114,9 @@ def conclude(
     problem, point = jax.device_put(model.problem), minimum.point
     inner = np.setdiff1d(np.flatnonzero(model.free), minimum.on_bound)
     covariance = minimum.covariance if hessian and inner.size else None
-    described = in_background(delta.describe, problem, point.x)
-    slopes = delta.jacobian(delta.derived, problem, point.x, inner if covariance is not None else inner[:0])
-    derived, details, pointwise = jax.device_get(described.result())
+    derived, details, pointwise = jax.device_get(delta.describe(problem, point.x))
+    over = inner if covariance is not None else inner[:0]
+    slopes = delta.jacobian(delta.derived, problem, point.x, over, values=derived)
     errors = np.full(point.x.size, np.nan)
     if covariance is not None:
         errors[inner] = np.sqrt(np.diag(covariance))

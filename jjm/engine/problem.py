@@ -6,7 +6,7 @@ peel compiles nothing. Two models share their programs when their `Structure` an
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import jax
@@ -68,6 +68,11 @@ class Structure:
     layout: Layout
     tree: Any  # of (data, priors)
     settings: tuple[Any, ...]  # one per leaf of that tree; None where the leaf is an array
+
+    def __repr__(self) -> str:
+        """Whole and the same in every process, as it goes into the key of a saved program."""
+        modules = [getattr(each, "__module__", None) for each in (self.function, self.derived, self.details)]
+        return f"Structure{(modules, *(getattr(self, each.name) for each in fields(self)))}"
 
 
 @register_dataclass

@@ -1,16 +1,24 @@
-"""`jax.jit` with compiler settings for programs like ours: hundreds of small operations, few large ones.
+"""`jax.jit` for programs like ours, which have hundreds of small operations and few large ones.
 
-On a CPU, XLA's defaults spend twice as long compiling such a program for no gain in its speed.
+On a CPU, XLA's defaults spend several times as long compiling such a program for little gain in its speed.
 """
 
 import os
+import threading
 from collections.abc import Callable
-from functools import cache, update_wrapper
+from functools import cache, lru_cache, partial, update_wrapper
 from typing import Any
 
 import jax
+import numpy as np
+
+from jjm.engine import saved_programs
 
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # not in every version of XLA
+
+# Tracing holds Python's lock anyway. Taking turns lets the first program start compiling while the next is
+# traced, and lets the next reuse what the first has traced.
+_TRACING = threading.RLock()
 
 
 @cache
@@ -27,6 +35,20 @@ def _on_cpu() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
+def _signature(leaf: Any) -> tuple[Any, ...]:
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return leaf.shape, str(leaf.dtype), getattr(leaf, "weak_type", False)
+    return (type(leaf).__name__,)
+
+
+class _Slot:
+    """One compiled form of a program, which the first thread to ask fills."""
+
+    def __init__(self, *_key: Any) -> None:
+        self.lock = threading.Lock()
+        self.call: Callable[..., Any] | None = None
+
+
 class Program:
     """A compiled function. It may also be called while another is traced, and is then traced only once."""
 
@@ -34,6 +56,7 @@ class Program:
         self.function, self.static_argnums, self.once = function, static_argnums, once
         self.jitted = jax.jit(function, static_argnums=static_argnums)  # for `jax.export` and the like
         self._tuned: Any = None
+        self._slot, self._slots_lock = lru_cache(maxsize=256)(_Slot), threading.Lock()
         update_wrapper(self, function)
 
     def _for_device(self) -> Any:
@@ -46,13 +69,47 @@ class Program:
             self._tuned = jax.jit(self.function, static_argnums=self.static_argnums, compiler_options=options)
         return self._tuned
 
+    def _dynamic(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(each for i, each in enumerate(arguments) if i not in self.static_argnums)
+
     def __call__(self, *arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(self._dynamic(arguments))
         # JAX takes compiler settings only on the outermost program.
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        return (self.jitted if traced else self._for_device())(*arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self.jitted(*arguments)
+        placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+        if placed or not _on_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self._for_device()(*arguments)
+        key = (tuple(arguments[i] for i in self.static_argnums), tree, tuple(map(_signature, leaves)))
+        with self._slots_lock:
+            slot = self._slot(key)
+        with slot.lock:
+            if slot.call is None:
+                slot.call = self._prepare(key, arguments)
+        return slot.call(*arguments)
+
+    def _prepare(self, key: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        path = saved_programs.path_for(repr((self.function.__module__, self, key)))
+        compiled = saved_programs.load(path, self._dynamic(arguments)) if path else None
+        if compiled is None:
+            with _TRACING:
+                lowered = self._for_device().lower(*arguments)
+            compiled = lowered.compile()
+            if path is None:
+                return (
+                    self._for_device()
+                )  # it finds this compilation, and JAX's debugging switches still work
+            saved_programs.save(path, compiled)
+        return partial(self._run, compiled)
+
+    def _run(self, compiled: Any, *arguments: Any) -> Any:
+        return compiled(*self._dynamic(arguments))
 
     def __reduce__(self) -> str:
         return self.function.__qualname__
+
+    def __repr__(self) -> str:
+        return f"<program {self.function.__module__}.{self.function.__qualname__}>"
 
 
 def program(
@@ -60,7 +117,7 @@ def program(
 ) -> Callable[[Callable[..., Any]], Program]:
     """Compile a function of positional arguments.
 
-    `once` is for a program that is called a few times only: it compiles three times faster, and runs three
-    times slower. Setting JJM_QUICK_COMPILE=1 treats every program so.
+    `once` is for a program that is called a few times only: it compiles sooner and runs about three times
+    slower. Setting JJM_QUICK_COMPILE=1 treats every program so.
     """
     return lambda function: Program(function, static_argnums, once)

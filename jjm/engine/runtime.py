@@ -28,7 +28,16 @@ def _use_compile_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
+def _compile_for_small_loops() -> None:
+    """Unrolling our short loops doubles the compile time and gains little. XLA has only a global switch."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags and flags.startswith(("--", " ")) == bool(flags):
+        options = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_optimize_for_size"
+        os.environ["XLA_FLAGS"] = f"{flags} {options}".strip()
+
+
 _use_compile_cache()
+_compile_for_small_loops()
 
 
 def cores() -> int:
