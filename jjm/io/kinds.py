@@ -22,6 +22,12 @@ KINDS = {
         "jjm.models.catch_at_age.spec:CatchAtAgeSpec",
         "jjm.models.catch_at_age.model:CatchAtAge",
     ),
+    "production": Kind(
+        "jjm.io.catch_driven.production:ProductionFile",
+        "jjm.io.catch_driven.production:read_spec",
+        "jjm.models.production.spec:ProductionSpec",
+        "jjm.models.production.model:Production",
+    ),
 }
 
 

@@ -1,0 +1,1 @@
+"""Model files of the production, stock reduction and age-structured production models."""

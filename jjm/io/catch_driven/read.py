@@ -1,0 +1,166 @@
+"""Catch and index tables, which all catch-driven models read alike."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jjm.errors import InputError, InputWarning
+from jjm.io import limits
+from jjm.io.catch_driven.schema import CatchDrivenFile, IndexTable, Ogive, setting
+from jjm.io.model_file import ModelFile
+from jjm.io.schema import TableFile
+from jjm.io.tables import Column, Table
+from jjm.models.catch_driven.spec import Index, Setting
+
+YEAR = Column("year", "year")
+INDEX_COLUMNS = (
+    YEAR,
+    Column("index", missing=True, minimum=0),
+    Column("cv", required=False, missing=True, minimum=0),
+)
+
+
+def check_names(source: ModelFile, key: str, names: Mapping[str, Any], most: int) -> None:
+    """Names label parameters, as in `q[survey]`."""
+    if not names:
+        raise source.error("at least one is needed.", key)
+    limits.check_size(len(names), most, key, *source.locate(key))
+    for name in names:
+        if not name.strip() or name != name.strip() or set(name) & set("[],"):
+            raise source.error(
+                "a name cannot be blank, be padded, or hold commas or square brackets.", key, name
+            )
+
+
+def read_catches(
+    files: Mapping[str, TableFile], model: CatchDrivenFile, source: ModelFile
+) -> tuple[int, dict[str, np.ndarray]]:
+    """The first year, and each table's catch in every year of the model."""
+    tables = {name: file.read([YEAR, Column("catch", minimum=0)]) for name, file in files.items()}
+    years = np.concatenate([table["year"] for table in tables.values()])
+    first = int(years.min()) if model.first_year is None else model.first_year
+    last = int(years.max()) if model.last_year is None else model.last_year
+    if last <= first:
+        cause = f"a model needs at least two years of catch, and this one runs from {first} to {last}."
+        if model.first_year is None and model.last_year is None:
+            raise next(iter(tables.values())).error(cause)
+        raise source.error(cause, "first_year" if model.last_year is None else "last_year")
+    catches = {name: table.every_year(first, last, of=name)["catch"] for name, table in tables.items()}
+    if not any(catch.any() for catch in catches.values()):
+        raise next(iter(tables.values())).error("every catch is zero, so nothing sets the size of the stock.")
+    return first, catches
+
+
+def within(table: Table, model: CatchDrivenFile, first: int, last: int) -> Table:
+    """The rows in these years. Others are left out where the file cuts the model short, and else refused."""
+    early, late = table["year"] < first, table["year"] > last
+    stray = (early & (model.first_year is None)) | (late & (model.last_year is None))
+    cause = f"the catches let the model predict this only from {first} to {last}."
+    remedy = "Add the missing catches, or state first_year or last_year to leave such rows out."
+    table.check(~stray, f"{cause} {remedy}", "year")
+    return table.take(~early & ~late)
+
+
+def _observed(file: TableFile, keys: IndexTable, model: CatchDrivenFile, first: int, last: int) -> Table:
+    table = file.read(INDEX_COLUMNS if keys.use_cv or "cv" in file.columns else INDEX_COLUMNS[:2])
+    table = within(table.take(~np.isnan(table["index"])), model, first, last).sorted_by("year")
+    if keys.zeros == "drop":
+        return table.take(table["index"] > 0)
+    if keys.zeros == "refuse" and model.errors != "normal":
+        remedy = (
+            'Leave the cell empty, or give the index zeros = "drop" or a small number to put in its place.'
+        )
+        table.check(table["index"] > 0, f"an index of zero has no logarithm. {remedy}", "index")
+    return table
+
+
+def _cv(table: Table, keys: IndexTable) -> np.ndarray | None:
+    if not keys.use_cv or "cv" not in table or np.isnan(table["cv"]).all():
+        return None
+    cv, remedy = table["cv"], "or give the index use_cv = false."
+    table.check(~np.isnan(cv), f"this row has an index but no cv. Fill it in, {remedy}", "cv")
+    if not (keys.sigma_add and (keys.sigma_add.estimate or keys.sigma_add.value)):
+        table.check(
+            cv > 0, f"a cv of zero would fix the model to this point. State sigma_add, {remedy}", "cv"
+        )
+    if np.median(cv) > 3:
+        note = table.error("these look like percentages, but are read as fractions: 0.2 is 20%.", 0, "cv")
+        warnings.warn(str(note), InputWarning, stacklevel=2)
+    return cv
+
+
+def read_index(
+    name: str, keys: IndexTable, model: CatchDrivenFile, source: ModelFile, years: tuple[int, int], **own: Any
+) -> Index:
+    """One index, whose observations must lie within `years`. `own` are the fields that only a model knows."""
+
+    def error(cause: str, *key: str) -> InputError:
+        return source.error(cause, "indices", name, *key)
+
+    seen, values, cv = np.zeros(0, np.int64), np.zeros(0), None
+    if keys.table is not None:
+        table = _observed(keys.table, keys, model, *years)
+        seen, values, cv = table["year"], table["index"], _cv(table, keys)
+        values = keys.scale * (
+            values if isinstance(keys.zeros, str) else np.where(values, values, keys.zeros)
+        )
+        if len(table) < (1 if keys.q or keys.sigma or cv is not None else 2) or not values.any():
+            raise table.error(
+                f"index '{name}' has too few observations from {years[0]} to {years[1]} to say anything. "
+                "It needs two, or one and a known q."
+            )
+    elif not (keys.q and keys.sigma) or keys.q.estimate or keys.sigma.estimate:
+        raise error("the key 'table' is missing. An index for projections alone needs a fixed q and sigma.")
+    if cv is not None and keys.sigma:
+        raise error(
+            "the table has a column cv, so state sigma_add in place of sigma, or use_cv = false.", "sigma"
+        )
+    if cv is None and keys.sigma_add:
+        raise error("sigma_add is added to a column cv, and there is none in use. State sigma.", "sigma_add")
+    if model.errors == "robust":
+        spread = keys.sigma if cv is None else keys.sigma_add
+        if (spread is None and cv is None) or (spread and spread.estimate):
+            raise error("robust errors need a fixed sigma or a column cv: their sigma cannot be estimated.")
+    if model.errors == "sum_of_squares" and (cv is not None or (keys.sigma and keys.sigma.estimate)):
+        raise error(
+            'a sum of squares has no use for a cv or sigma. State use_cv = false, or errors = "lognormal".'
+        )
+    for year in keys.q_changes:
+        if not ((seen < year).any() and (seen >= year).any()):
+            raise error("a change in q needs observations before it and from it on.", "q_changes", str(year))
+    return Index(
+        name,
+        seen,
+        values,
+        cv,
+        q=setting(keys.q),
+        sigma=setting(keys.sigma),
+        sigma_add=setting(keys.sigma_add) or Setting(0.0),
+        sigma_floor=keys.sigma_floor,
+        q_changes={year: ratio.setting() for year, ratio in keys.q_changes.items()},
+        future_q=keys.future_q,
+        **own,
+    )
+
+
+def check_indices(source: ModelFile, indices: Mapping[str, IndexTable]) -> None:
+    check_names(source, "indices", indices, limits.FLEETS)
+    if not any(keys.table for keys in indices.values()):
+        raise source.error("at least one index needs a table.", "indices")
+
+
+def at_age(ogive: Ogive, ages: np.ndarray, source: ModelFile, *key: str) -> np.ndarray:
+    if ogive.values is not None:
+        if len(ogive.values) != ages.size:
+            cause = f"ages {ages[0]} to {ages[-1]} need {ages.size} values, not {len(ogive.values)}."
+            raise source.error(cause, *key)
+        values = np.array(ogive.values, float)
+    elif ogive.a50 is not None and ogive.a95 is not None:
+        values = 0.5 + 0.5 * np.tanh(np.log(19) * (ages - ogive.a50) / (ogive.a95 - ogive.a50) / 2)
+    else:
+        values = (ages >= ogive.age).astype(float)
+    if values.max() < 1e-3:
+        raise source.error(f"this is zero at every age from {ages[0]} to {ages[-1]}.", *key)
+    return values

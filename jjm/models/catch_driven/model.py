@@ -1,0 +1,273 @@
+"""What the catch-driven models do alike: peels, starts from a scan, and warnings about catch and indices."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jjm.engine import Fit, Labels, Model, Observed
+from jjm.engine.layout import Mask, Vector
+from jjm.engine.search import Search
+from jjm.errors import InputError
+from jjm.models.catch_driven.indices import Rows, closed_forms
+from jjm.models.catch_driven.leaves import Leaves
+
+BY_YEAR = ("stock", "year")
+SERIES = ("ssb", "biomass", "recruitment", "f", "depletion", "b_over_bmsy", "f_over_fmsy")
+BY_STOCK = ("b0", "r0", "msy", "bmsy", "fmsy", "current_biomass", "current_depletion")
+DIMS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(SERIES, BY_YEAR),
+    **dict.fromkeys(BY_STOCK, ("stock",)),
+    **dict.fromkeys(("q", "sigma"), ("index",)),
+    **dict.fromkeys(("catch", "catch_shortfall"), ("fishery", "year")),
+}
+MASSES = ("ssb", "biomass", "b0", "msy", "bmsy", "current_biomass", "catch", "catch_shortfall")
+
+TRIVIAL_SHORTFALL = 1e-5  # a share of a year's catch
+POOR_FIT = 2.0  # a root mean square of standardised residuals
+KEPT_STARTS = 3
+
+
+def listed(items: Iterable[str], most: int = 6) -> str:
+    items = list(items)
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+class CatchDriven(Model):
+    """A model that removes known catches from a stock of unknown size, `log_b0`, and is fitted to indices.
+
+    Its data hold "catch" [fisheries, years] and "last", the position of the last year of catch that counts.
+    """
+
+    scan_step: ClassVar[float]  # in ln B0
+
+    def __init__(
+        self,
+        spec: Any,
+        functions: tuple[Any, Any, Any],
+        leaves: Leaves,
+        data: dict[str, Any],
+        *,
+        labels: Mapping[str, Labels],
+        dims: Mapping[str, Sequence[str]],
+        coords: Mapping[str, Any],
+        masses: Iterable[str] = (),
+        random: Iterable[str] = (),
+    ) -> None:
+        self.spec = spec
+        super().__init__(
+            functions[0],
+            leaves.start,
+            {**data, "last": np.int64(data["catch"].shape[1] - 1)},
+            bounds=leaves.bounds,
+            priors=leaves.priors,
+            phases=leaves.phases,
+            random=random,
+            derived=functions[1],
+            details=functions[2],
+            dims={**DIMS, **dims, **leaves.dims},
+            coords={"index": [index.name for index in spec.indices], **coords, **leaves.coords},
+            labels=labels,
+            units=dict.fromkeys((*MASSES, *masses), spec.catch_unit)
+            | {"recruitment": "fish", "r0": "fish", "f": "harvest rate", "fmsy": "harvest rate"},
+            name=spec.name,
+        )
+
+    @property
+    def rows(self) -> Rows:
+        return self.data["rows"]
+
+    @property
+    def last_year(self) -> int:
+        """The last year of catch, or the year after it if an index is from the start of that."""
+        peeled = sum(arguments["years"] for method, arguments in self.changes if method == "peel")
+        last = max(self.data["catch"].shape[1] - 1, self.rows.year.max())
+        return int(self.spec.first_year + last - peeled)
+
+    # Peels
+
+    def peel(self, years: int) -> Self:
+        """The model up to an earlier year: what only later years inform is no longer estimated."""
+        other = super().peel(years)
+        value, weight = other.observed("index")
+        weight = weight * other._informative_rows()
+        counts = self.rows.member @ (weight > 0)
+        too_few = (counts < 2) & np.logical_and(*closed_forms(self.rows))  # its own q would fit it exactly
+        weight = weight * ~too_few[self.rows.index]
+        if not weight.any():
+            raise InputError(f"cannot peel {years} years from '{self.name}': too little of any index is left")
+        last = np.minimum(self.data["last"], other.last_year - self.spec.first_year)
+        other = other.replace(data={**other.data, "index": Observed(value, weight), "last": last})
+        gone = other._uninformed() & ~self._uninformed()
+        # What is dropped keeps no memory of a fit that saw the later years.
+        start = np.where(gone & self.free, other._neutral(), self.start)
+        masks = {name: getattr(self, name) & ~gone for name in ("free", "keeps_prior", "random")}
+        return other.replace(start=start, **masks)
+
+    def _informative_rows(self) -> Any:
+        """Which rows of the indices say nothing of years after the last."""
+        return True
+
+    def _uninformed(self) -> Mask:
+        """The parameters on which no observation that counts has any bearing."""
+        rows, counts, mask = self.rows, self.observed("index").weight > 0, np.zeros(self.start.size, bool)
+        for name, at in self.layout.positions.items():
+            if name in ("log_q", "log_sigma", "sigma_add"):
+                mask[at] = (rows.member @ counts) @ getattr(rows, name) == 0
+            elif name == "log_q_ratio":
+                mask[at] = counts @ rows.log_q_ratio == 0
+        return mask
+
+    def _neutral(self) -> Vector:
+        """Values for the parameters that a peel drops."""
+        return type(self)(self.spec).start  # type: ignore[call-arg]
+
+    # Starts
+
+    def starts(self) -> list[Vector]:
+        """The lowest points of a scan over stock size, which does not depend on the model's own start."""
+        self._refuse_too_few_observations()
+        if self.random.any():
+            return []
+        search, best, found = Search(self.problem), self.start, []
+        for n, at in enumerate(np.ravel(self.layout.positions["log_b0"])):
+            sizes = self._scan_sizes(n, at) if self.free[at] else self.start[[at]]
+            grid = np.repeat(self._scan_lines(best)[:, None], sizes.size, axis=1)
+            grid[..., at] = sizes
+            values = np.array([[search.evaluate(x).objective for x in line] for line in grid])
+            found = [grid[cell] for cell in _dips(values)[:KEPT_STARTS]]
+            best = found[0] if found else best
+        self._refuse_impossible_catch(best)
+        return found
+
+    def _scan_lines(self, x: Vector) -> Any:
+        """The points [lines, elements] from which stock size is varied."""
+        return x[None]
+
+    def _own_catch(self, stock: int) -> Any:
+        """The catch [years] that a stock has to supply."""
+        return self.data["catch"].sum(axis=0)
+
+    def _scan_sizes(self, stock: int, at: int) -> Vector:
+        """From a stock that one year's catch would empty to one that all the catch hardly dents."""
+        catch = self._own_catch(stock)
+        ends = np.clip(np.log([catch.max() / 2, 10 * catch.sum()]), self.lower[at], self.upper[at])
+        return np.linspace(*ends, int(np.ptp(ends) / self.scan_step) + 1)
+
+    def _closed_form_count(self) -> int:
+        in_use = self.rows.member @ self.observed("index").weight > 0
+        free_q, free_sigma = closed_forms(self.rows)
+        return int(free_q @ in_use.astype(int) + free_sigma @ in_use.astype(int) * self._sigma_counts)
+
+    @property
+    def _sigma_counts(self) -> bool:
+        return self.rows.errors != "sum_of_squares"
+
+    def _has_own_density(self) -> Mask:
+        """The parameters that need no observation, since a prior or a process describes them."""
+        mask = self.random.copy()
+        for term in self.priors:
+            mask[np.asarray(term.positions)[term.counts]] = True
+        return mask
+
+    def _refuse_too_few_observations(self) -> None:
+        count = sum(
+            int(np.sum(self.observed(name).value[self.observed(name).weight > 0].size))
+            for name in self.labels
+        )
+        bare, closed = np.flatnonzero(self.free & ~self._has_own_density()), self._closed_form_count()
+        if bare.size + closed > count:
+            also = f", and {closed} values of q and sigma in closed form" if closed else ""
+            raise InputError(
+                f"'{self.name}' has more parameters than observations: {bare.size + closed} against {count}. "
+                f"They are {self.elements.listing(bare)}{also}. Fix some, give them priors, or add data."
+            )
+
+    def _refuse_impossible_catch(self, x: Vector) -> None:
+        """Stop if even the largest stock falls short, whatever else the fit may change."""
+        at = np.ravel(self.layout.positions["log_b0"])
+        ample = np.log([100 * self._own_catch(n).sum() for n in range(at.size)])
+        if not (self.free[at] & (self.upper[at] < ample)).any():
+            return
+        from jjm.engine.delta import describe
+
+        lines = self._scan_lines(x).copy()
+        lines[:, at] = np.where(self.free[at], self.upper[at], x[at])
+        most_productive = [self._most_productive(line) for line in lines]
+        short = [np.asarray(describe(self.problem, line)[1]["catch_shortfall"]) for line in most_productive]
+        if all(self._shortfalls(each) for each in short):
+            sizes = listed(f"{size:,.6g}" for size in np.exp(lines[0, at]))
+            raise InputError(
+                f"no stock size within bounds can supply the catch history of '{self.name}': with b0 at its "
+                f"upper bound, {sizes} {self.spec.catch_unit}, the model still cannot take "
+                f"{listed(self._shortfalls(min(short, key=np.sum)))}. "
+                "Raise that bound, or check the units of the catch."
+            )
+
+    def _most_productive(self, x: Vector) -> Vector:
+        """The point with its estimated parameters where they help most to supply the catch."""
+        x = x.copy()
+        for name in ("steepness", "initial_depletion"):
+            if (at := self.layout.positions.get(name)) is not None:
+                x[at] = np.where(self.free[at], self.upper[at], x[at])
+        return x
+
+    # Warnings
+
+    def _shortfalls(self, shortfall: Any) -> list[str]:
+        catch, fisheries = self.data["catch"][:, : self.data["last"] + 1], self.coords["fishery"]
+        missed = shortfall[:, : catch.shape[1]] > TRIVIAL_SHORTFALL * catch
+        return [
+            f"{_amount(shortfall[f, y])} of {_amount(catch[f, y])} {self.spec.catch_unit} "
+            f"in {self.spec.first_year + y}" + (f" ({fisheries[f]})" if len(fisheries) > 1 else "")
+            for y, f in np.argwhere((missed & (catch > 0)).T)
+        ]
+
+    def review(self, fit: Fit) -> list[str]:
+        warnings = []
+        if missed := self._shortfalls(fit.detail_values["catch_shortfall"]):
+            warnings.append(
+                f"The model could not take all of the catch. It fell short by {listed(missed)}. "
+                "The stock that it describes is too small for the reported catches; see details.catch_shortfall."
+            )
+        if self.rows.errors == "sum_of_squares":
+            warnings.append(
+                "A sum of squares is not a likelihood: errors, intervals and posteriors treat it as one with "
+                'sigma = 0.71. With errors = "lognormal" they follow the scatter of the data.'
+            )
+        return warnings + self._review_indices(fit)
+
+    def _review_indices(self, fit: Fit) -> list[str]:
+        counts, warnings = self.observed("index").weight > 0, []
+        for n, index in enumerate(self.spec.indices):
+            if not (own := counts & (self.rows.index == n)).any():
+                continue
+            spread = np.sqrt(np.mean(fit.pointwise["index"]["residual"][own] ** 2))
+            if (
+                closed_forms(self.rows)[1][n]
+                and fit.derived_values["sigma"][n] <= index.sigma_floor * 1.000001
+            ):
+                warnings.append(
+                    f"The sigma of index '{index.name}' is held at its sigma_floor, {index.sigma_floor:g}: the "
+                    f"model fits it more closely (to {spread * index.sigma_floor:.3g}), so results depend on it."
+                )
+            elif spread > POOR_FIT and self.rows.errors != "robust":
+                warnings.append(
+                    f"The residuals of index '{index.name}' are {spread:.1f} times as large as its stated error, "
+                    f"so standard errors are too small. Estimate its {'sigma' if index.cv is None else 'sigma_add'}."
+                )
+        return warnings
+
+
+def _amount(mass: float) -> str:
+    return f"{mass:,.0f}" if mass >= 100 else f"{mass:.3g}"
+
+
+def _dips(values: np.ndarray) -> list[tuple[int, ...]]:
+    """The cell that is lowest along its line, for every dip in every line of a scan: the lowest first."""
+    padded = np.pad(
+        np.nan_to_num(values, nan=np.inf, posinf=np.inf), [(0, 0), (1, 1)], constant_values=np.inf
+    )
+    middle = padded[:, 1:-1]
+    cells = np.argwhere((middle < padded[:, :-2]) & (middle <= padded[:, 2:]))
+    return sorted(map(tuple, cells), key=lambda cell: middle[cell])

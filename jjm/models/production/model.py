@@ -1,0 +1,88 @@
+"""The production model on the engine."""
+
+from typing import Any
+
+import numpy as np
+
+from jjm.engine import Fit
+from jjm.engine.layout import Vector
+from jjm.models.catch_driven import indices
+from jjm.models.catch_driven.leaves import SIGMA_BOUNDS, Leaves, ample_b0, b0_bounds
+from jjm.models.catch_driven.model import BY_YEAR, CatchDriven
+from jjm.models.production import dynamics
+from jjm.models.production.spec import SHAPED, ProductionSpec
+
+R_BOUNDS = (1e-3, 3.0)
+P_BOUNDS = (0.05, 0.95)
+DEPLETION_BOUNDS = (0.01, 2.0)
+SCANNED_R = (0.03, 0.1, 0.2, 0.4, 0.8)
+DIMS = {"r": ("stock",), "current_surplus_production": ("stock",), "surplus_production": BY_YEAR}
+
+
+class Production(CatchDriven):
+    """A biomass dynamic model. Its series run to the start of the year after the last catch."""
+
+    scan_step = 0.12
+
+    def __init__(self, spec: ProductionSpec) -> None:
+        years, leaves = spec.first_year + np.arange(spec.catch.size + 1), Leaves()
+        state_space = spec.sigma_process is not None
+        leaves.add("log_r", spec.r, 0.3, R_BOUNDS)
+        leaves.add("initial_depletion", spec.initial_depletion, 0.8, DEPLETION_BOUNDS, phase=2)
+        if spec.curve in SHAPED:
+            leaves.add("p", spec.p, 0.4, P_BOUNDS, phase=2)
+        size = ample_b0(spec.catch, leaves.natural("log_r") / 6, leaves.natural("initial_depletion"))
+        leaves.add("log_b0", spec.b0, size, b0_bounds(spec.catch.max()))
+        biomass = leaves.natural("log_b0") * leaves.natural("initial_depletion") * _trend(spec, years)
+        typical = [
+            biomass[index.years - spec.first_year].mean() if index.years.size else 1.0
+            for index in spec.indices
+        ]
+        data, labels = indices.arrange(
+            spec.indices, spec.errors, spec.first_year, leaves, np.array(typical), explicit=state_space
+        )
+        if spec.sigma_process is not None:
+            leaves.add("log_sigma_process", spec.sigma_process, 0.1, SIGMA_BOUNDS, phase=2)
+            leaves.add_series("log_biomass", np.log(biomass[1:]), "later_year", years[1:])
+        data |= {"catch": spec.catch[None], "curve": spec.curve}
+        data |= {key: float(getattr(spec, key)) for key in ("max_exploitation", "shortfall_penalty")}
+        super().__init__(
+            spec,
+            (dynamics.objective, dynamics.derived, dynamics.details),
+            leaves,
+            data,
+            labels={"index": labels},
+            dims=DIMS,
+            coords={"stock": [spec.stock], "fishery": ["catch"], "year": years},
+            masses=("current_surplus_production", "surplus_production"),
+            random=["log_biomass"] * state_space,
+        )
+
+    def _scan_lines(self, x: Vector) -> Any:
+        at = self.layout.positions["log_r"]
+        if not self.free[at]:
+            return x[None]
+        rates = np.unique(np.clip(np.log(SCANNED_R), self.lower[at], self.upper[at]))
+        lines = np.tile(x, (rates.size, 1))
+        lines[:, at] = rates
+        return lines
+
+    def _has_own_density(self) -> Any:
+        mask = super()._has_own_density()
+        mask[self.layout.positions.get("log_biomass", [])] = True
+        return mask
+
+    def review(self, fit: Fit) -> list[str]:
+        warnings = super().review(fit)
+        if fit.derived_values["depletion"][0, : self.data["last"] + 2].min() > 0.98:
+            warnings.append(
+                "The catches hardly dent the fitted stock, so the indices set no upper limit on b0 or MSY."
+            )
+        return warnings
+
+
+def _trend(spec: ProductionSpec, years: np.ndarray) -> np.ndarray:
+    """A rough course of biomass relative to the first year's: the longest index, flattened to stay above half."""
+    index = max(spec.indices, key=lambda index: index.years.size)
+    level = np.interp(years, index.years, index.values)
+    return 0.5 + 0.5 * level / level.max()
