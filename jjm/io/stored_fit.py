@@ -71,7 +71,7 @@ def write_fit_files(fit: Fit, folder: Path) -> None:
     write_csv(fit.series, folder / "series.csv")
     write_csv(fit.parameter_table, folder / "parameters.csv")
     with writing(folder / "fit.nc", FORMAT, FORMAT_VERSION) as file:
-        _put_fit(file, fit)
+        put_fit(file, fit)
 
 
 def save_fit(fit: Fit, folder: StrPath) -> None:
@@ -80,7 +80,7 @@ def save_fit(fit: Fit, folder: StrPath) -> None:
         write_fit_files(fit, stage)
 
 
-def _put_fit(file: Any, fit: Fit) -> None:
+def put_fit(file: Any, fit: Fit) -> None:
     model = fit.model
     file.attrs.update(objective=fit.objective, converged=int(fit.converged), versions=json.dumps(versions()))
     put(file, "estimate", fit.estimate, ["parameter"], {"parameter": model.elements.names})
@@ -108,18 +108,23 @@ def open_fit(path: StrPath, *, model: Model | None = None) -> Fit:
     """
     path = Path(path) / "fit.nc" if Path(path).is_dir() else Path(path)
     with reading(path, FORMAT, FORMAT_VERSION) as file:
-        root = arrays(file)
-        outcome = json.loads(root["outcome"])
-        outcome["ends"] = [tuple(end) for end in outcome["ends"]]
-        outcome["intervals"] = {name: tuple(ends) for name, ends in outcome["intervals"].items()}
-        pointwise = {title: arrays(file[title]) for title in _POINTWISE}
-        return Fit(
-            model=get_model(file["model"], path, model),
-            estimate=root["estimate"],
-            errors=root["se"],
-            covariance_matrix=root.get("covariance"),
-            covariance_positions=root["covariance_positions"],
-            pointwise={name: {t: pointwise[t][name] for t in _POINTWISE} for name in pointwise["loss"]},
-            **{field: arrays(file[title]) for title, field in _GROUPS.items()},
-            **outcome,
-        )
+        return get_fit(file, path, model)
+
+
+def get_fit(file: Any, path: StrPath, model: Model | None) -> Fit:
+    """The fit that `put_fit` wrote to a file or to a group of one."""
+    root = arrays(file)
+    outcome = json.loads(root["outcome"])
+    outcome["ends"] = [tuple(end) for end in outcome["ends"]]
+    outcome["intervals"] = {name: tuple(ends) for name, ends in outcome["intervals"].items()}
+    pointwise = {title: arrays(file[title]) for title in _POINTWISE}
+    return Fit(
+        model=get_model(file["model"], path, model),
+        estimate=root["estimate"],
+        errors=root["se"],
+        covariance_matrix=root.get("covariance"),
+        covariance_positions=root["covariance_positions"],
+        pointwise={name: {t: pointwise[t][name] for t in _POINTWISE} for name in pointwise["loss"]},
+        **{field: arrays(file[title]) for title, field in _GROUPS.items()},
+        **outcome,
+    )
