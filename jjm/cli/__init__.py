@@ -10,13 +10,24 @@ from typing import Annotated, Any
 import typer
 
 import jjm
+from jjm.cli import official
 from jjm.errors import InputError, InputWarning
 
 # A function is a command, and a Typer object a group of them.
 COMMANDS = {
     "fit": "jjm.cli.fit:fit",
+    "profile": "jjm.cli.profile:profile",
+    "interval": "jjm.cli.profile:interval",
+    "retro": "jjm.cli.diagnostics:retro",
+    "hindcast": "jjm.cli.diagnostics:hindcast",
+    "jitter": "jjm.cli.diagnostics:jitter",
+    "francis": "jjm.cli.diagnostics:francis",
+    "self-test": "jjm.cli.diagnostics:self_test",
+    "sensitivity": "jjm.cli.diagnostics:sensitivity",
+    "sample": "jjm.cli.sample:sample",
     "examples": "jjm.cli.files:examples",
     "convert": "jjm.cli.files:convert",
+    "survey": "jjm.cli.survey:app",
 }
 
 
@@ -32,6 +43,8 @@ def _options(
     ] = False,
 ) -> None:
     """Fisheries stock assessment on JAX.
+
+    jjm also takes the official JJM program's command line: jjm -nox -ind MODEL.ctl.
 
     Exit status: 0 done; 1 ran but did not converge, with results written and marked; 2 bad input.
     """
@@ -69,6 +82,8 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = show_plainly  # type: ignore[assignment]
         try:
+            if official.is_official(arguments):
+                sys.exit(official.run(arguments))
             build_app()(arguments, prog_name="jjm")
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
