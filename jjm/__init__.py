@@ -22,6 +22,18 @@ _HOMES = {
     "InputError": "jjm.errors",
     "InputWarning": "jjm.errors",
     "load": "jjm.io.load",
+    "profile": "jjm.analysis.profiles",
+    "profile_interval": "jjm.analysis.profiles",
+    "retro": "jjm.analysis.retrospective",
+    "hindcast": "jjm.analysis.hindcasting",
+    "jitter": "jjm.analysis.jittering",
+    "francis": "jjm.analysis.reweighting",
+    "self_test": "jjm.analysis.self_testing",
+    "sensitivity": "jjm.analysis.sensitivities",
+    "sample": "jjm.engine.sampling.run",
+    "Posterior": "jjm.engine.sampling.posterior",
+    "save_posterior": "jjm.io.stored_posterior",
+    "open_posterior": "jjm.io.stored_posterior",
 }
 
 __all__ = sorted(_HOMES)

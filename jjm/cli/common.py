@@ -45,13 +45,24 @@ def load_model(source: str, settings: list[str] | None) -> "Model":
     return model.fix(values) if values else model
 
 
-def base_fit(source: str, settings: list[str] | None) -> "Fit":
-    """The fit that an analysis starts from: a stored one as it stands, or else a new one."""
+def base_fit(
+    source: str,
+    settings: list[str] | None,
+    *,
+    check: Callable[["Model"], Any] | None = None,
+    hessian: bool = True,
+) -> "Fit":
+    """The fit that an analysis starts from: a stored one as it stands, or else a new one.
+
+    `check` sees the model first, so that bad options are refused before the wait.
+    """
     if _is_stored_fit(source) and not settings:
         return jjm.open_fit(source)
     model = load_model(source, settings)
+    if check:
+        check(model)
     with progress(f"Fitting {model.name}") as report:
-        return jjm.fit(model, progress=report)
+        return jjm.fit(model, hessian=hessian, progress=report)
 
 
 @contextmanager

@@ -144,5 +144,9 @@ def conclude(
         evaluations=evaluations,
         ends=ends,
     )
+    if hessian and minimum.status == "kink":
+        from jjm.engine.intervals import on_a_kink  # which refits, and so imports this module
+
+        result.intervals = on_a_kink(result)
     result.warnings += model.review(result)
     return result

@@ -235,6 +235,10 @@ class Model:
         """Further starts that every fit tries, for a surface known to have several minima."""
         return []
 
+    def profile_rise(self, objective: float, rise: float) -> float:
+        """What a `rise` in negative log-likelihood amounts to, for an objective in other units."""
+        return rise
+
     def review(self, fit: "Fit") -> list[str]:
         """Warnings about a fit that only the model can give, such as a catch that it could not take."""
         return []

@@ -49,6 +49,7 @@ class Search:
         self.tolerance, self.progress = tolerance, progress or (lambda _: None)
         self.plain = Whitener.diagonal(self.mask.astype(float))
         self.evaluations = 0
+        self.latest: tuple[Point, Matrix] | None = None  # Hessian, which also serves neighbouring problems
 
     def run(self, x: Vector, whitener: Whitener, budget: int, tolerance: float | None = None) -> Point:
         tolerance = self.tolerance if tolerance is None else tolerance
@@ -85,7 +86,7 @@ class Search:
         for _ in range(ROUNDS):
             self.progress(f"Hessian at objective {point.objective:.5f}, gradient {point.max_gradient:.1e}")
             matrix = curvature.hessian(self.problem, point.x, self.free)
-            held = self._on_bound(point, matrix)
+            held, self.latest = self._on_bound(point, matrix), (point, matrix)
             onward, polish = None, False
             if point.max_gradient < self.tolerance or stuck:
                 inner = self.free[~held]

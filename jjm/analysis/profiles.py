@@ -1,0 +1,233 @@
+"""Likelihood profiles over a grid of fixed values, and profile intervals."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from math import prod
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jjm.analysis.batch_table import (
+    SAME_OBJECTIVE,
+    BatchTable,
+    Quantities,
+    check_fit,
+    failures,
+    outcome,
+    side_by_side,
+)
+from jjm.analysis.sources import sources
+from jjm.engine import Fit, Model, devices
+from jjm.engine.batch import Options, check_count, refit
+from jjm.engine.intervals import Profiler, rise_for
+from jjm.engine.problem import Problem
+from jjm.engine.program import program
+from jjm.engine.search import Progress
+from jjm.errors import InputError, suggest
+
+INTERVAL_COLUMNS = ["name", "estimate", "lower", "upper", "level", "lower_status", "upper_status"]
+
+
+class Profile(BatchTable):
+    """One row a cell. `grid`, `components`, `sources` and `quantities` name the columns of each kind."""
+
+    grid: list[str]
+    components: list[str]
+    sources: list[str]
+    quantities: list[str]
+    intervals: pd.DataFrame  # 95%, read off the grid
+
+
+def profile(
+    fit: Fit, grid: Mapping[str, Any], *, keep_prior: bool = False, **options: Unpack[Options]
+) -> Profile:
+    """Refit at every combination of fixed values, as in `{"M": [0.2, 0.3], "steepness": [0.6, 0.8]}`.
+
+    Each cell is the fit of `model.fix(values)`, so the priors of the fixed parameters are dropped. Where
+    there are any, the column `dropped_prior` holds them: at the base estimates, `objective` plus
+    `dropped_prior` is the base objective. With `keep_prior` they stay in `objective`.
+    """
+    warnings = check_fit(fit, "profile")
+    model, axes = fit.model, check_grid(fit.model, grid)
+    values = pd.DataFrame(list(product(*axes.values())), columns=list(axes))
+    cells = [model.fix(row, keep_prior=keep_prior) for row in values.to_dict("records")]
+    identity = [model], {"analysis": "profile", "grid": list(axes.items()), "prior setting": keep_prior}
+    results = refit(cells, origin=fit.estimate, places=_places(values), identity=identity, **options)
+
+    summary = pd.DataFrame(map(outcome, results))
+    good = summary["objective"].where(summary["converged"])
+    summary["delta"] = good - good.min()
+    fixed = model.free & ~cells[0].free
+    if not keep_prior and any((t.counts & fixed[t.positions]).any() for t in model.priors):
+        dropped = [_log_prior(c.problem, c.start) - _log_prior(model.problem, c.start) for c in cells]
+        summary["dropped_prior"] = np.array(dropped)
+        whole = good + summary["dropped_prior"]
+        warnings.append(
+            "The grid drops the priors of what it fixes, so `objective` is not on the base fit's scale. "
+            "Add `dropped_prior` to compare them, or keep the priors (keep_prior, --keep-prior)."
+        )
+    else:
+        whole = good
+    # Only cells that the base fit could have reached can show that it missed the minimum.
+    if (
+        np.array_equal(fixed, _positions(model, axes).any(axis=0))
+        and whole.min() < fit.objective - SAME_OBJECTIVE
+    ):
+        warnings.append(
+            f"A cell reaches {whole.min():.4f}, below the base fit's {fit.objective:.4f}, "
+            "which may not be the lowest minimum. Refit from that cell's values."
+        )
+    by_source = {
+        source.title: [r.loss[source.entry][source.rows].sum() if r.loss else np.nan for r in results]
+        for source in sources(fit)
+    }
+    table, columns = side_by_side(
+        {
+            "outcome": summary,
+            "grid": values,
+            "components": pd.DataFrame([each.components for each in results], columns=list(fit.components)),
+            "sources": pd.DataFrame(by_source),
+            "quantities": Quantities(model, fit.derived_values).headline([each.derived for each in results]),
+        }
+    )
+    table = table[[*columns["grid"], *table.columns.drop(columns["grid"])]]
+    del columns["outcome"]
+    names = (", ".join(f"{k}={v:g}" for k, v in row.items()) for row in values.to_dict("records"))
+    rise = model.profile_rise(good.min(), rise_for(0.95))
+    rows = [_from_grid(name, table[name], summary["delta"], rise) for name in columns["grid"]]
+    intervals = pd.DataFrame(rows, columns=INTERVAL_COLUMNS)
+    return Profile.of(
+        table, warnings=warnings + failures(results, names, "cells"), intervals=intervals, **columns
+    )
+
+
+@program(once=True)
+def _log_prior(problem: Problem, x: jax.Array) -> jax.Array:
+    return problem.log_prior(x)
+
+
+def check_grid(model: Model, grid: Mapping[str, Any]) -> dict[str, list[float]]:
+    """The values along each axis, once the model is seen to take them."""
+    if not isinstance(grid, Mapping) or not grid:
+        raise InputError(f"a grid is a dict of parameters' values, such as {{'M': [0.2, 0.3]}}, not {grid!r}")
+    axes = {}
+    for name, given in grid.items():
+        try:
+            values = np.atleast_1d(np.asarray(given, dtype=float))
+        except (TypeError, ValueError):
+            values = np.zeros(0)
+        if values.ndim != 1 or not values.size:
+            raise InputError(f"the grid of '{name}' must be a list of numbers, not {given!r}")
+        axes[str(name)] = values.tolist()
+        for end in (values.min(), values.max()):
+            model.fix({str(name): end})
+    check_count(prod(map(len, axes.values())), "cells in the grid")
+    chosen = _positions(model, axes)
+    if (twice := np.flatnonzero(chosen.sum(axis=0) > 1)).size:
+        raise InputError(f"the grid sets {model.elements.listing(twice)} twice")
+    return axes
+
+
+def _positions(model: Model, axes: Mapping[str, Any]) -> Any:
+    """Which elements each axis sets, [axes, elements]."""
+    every = np.arange(model.start.size)
+    return np.array([np.isin(every, model.elements.find_value(name, 1.0)[0]) for name in axes])
+
+
+def _places(values: pd.DataFrame) -> Any:
+    """The cells in units of each axis's mean step."""
+    steps = (values.max() - values.min()) / np.maximum(values.nunique() - 1, 1)
+    return ((values - values.min()) / steps.where(steps > 0, 1.0)).to_numpy()
+
+
+def _from_grid(name: str, values: pd.Series, delta: pd.Series, rise: float) -> tuple[Any, ...]:
+    """An interval from a cubic spline through the lowest converged cell at each value."""
+    from scipy.interpolate import CubicSpline
+
+    lowest = delta.groupby(values).min().dropna()
+    if len(lowest) < 3:
+        return name, lowest.idxmin() if len(lowest) else np.nan, np.nan, np.nan, 0.95, "failed", "failed"
+    x, y = lowest.index.to_numpy(), lowest.to_numpy()
+    best, curve = int(y.argmin()), CubicSpline(x, y)
+    beside = np.linspace(x[max(best - 1, 0)], x[min(best + 1, len(x) - 1)], 2001)
+    estimate = beside[curve(beside).argmin()]
+    height = float(curve(estimate)) + rise
+    crossings = curve.solve(height, extrapolate=False)
+    below, above = crossings[crossings < estimate], crossings[crossings > estimate]
+    ends = [below.min() if y[0] > height else np.nan, above.max() if y[-1] > height else np.nan]
+    # With no cell inside the interval the spline's dip is guesswork.
+    coarse = np.count_nonzero(y <= height) < 2
+    status = ["beyond the grid" if np.isnan(end) else "coarse grid" if coarse else "found" for end in ends]
+    return name, estimate, *ends, 0.95, *status
+
+
+def profile_interval(
+    fit: Fit,
+    names: str | Sequence[str],
+    *,
+    level: float = 0.95,
+    device: str | None = None,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """Profile-likelihood intervals, priors included, for estimated parameters and derived quantities.
+
+    A name is one element, such as "M", "log_q[DEPM]", "b0" or "ssb[North,2010]". A series without its year
+    means the last. The status of a limit is "found", or says why the profile does not cross there.
+    """
+    if warnings := check_fit(fit, "profile_interval"):
+        raise InputError(f"an interval needs a minimum to be measured from. {warnings[0]}")
+    rise_for(level)
+    wanted = [(name, *locate(fit, name)) for name in ([names] if isinstance(names, str) else names)]
+    rows = []
+    with devices.using(device):
+        for name, position, quantity, scale in wanted:
+            profiler = Profiler(fit, position, quantity, progress)
+            lower, upper = profiler.interval(level)
+            values = scale([profiler.centre, lower.value, upper.value])
+            rows.append((name, *values, level, lower.status, upper.status))
+    return pd.DataFrame(rows, columns=INTERVAL_COLUMNS)
+
+
+def locate(fit: Fit, name: str) -> tuple[int, str | None, Any]:
+    """A name's position, its derived quantity unless it is a parameter, and the map to the name's own scale."""
+    model = fit.model
+    stem, _, label = (part.strip() for part in str(name).strip().removesuffix("]").partition("["))
+    leaves = model.layout.positions
+    if stem in fit.derived_values and stem not in leaves:
+        if model.random.any():
+            raise InputError(f"with random effects only a parameter has a profile, and '{stem}' is derived")
+        return _derived_position(fit, stem, label.replace(", ", ",")), stem, np.asarray
+    if (
+        stem not in leaves
+        and f"log_{stem}" not in leaves
+        and not any(n.startswith(f"{stem}.") for n in leaves)
+    ):
+        known = [*leaves, *fit.derived_values]
+        raise InputError(f"there is no parameter or derived quantity '{stem}'. {suggest(stem, known)}")
+    at = np.ravel(model.elements.find_value(name, 1.0)[0])
+    if at.size > 1:
+        raise InputError(f"'{name}' has several elements, so name one of {model.elements.listing(at)}")
+    if not model.free[at[0]] or model.random[at[0]]:
+        state = "a random effect" if model.free[at[0]] else "fixed: estimate it, or profile it over a grid"
+        raise InputError(f"'{name}' has no profile interval, as it is {state}")
+    return int(at[0]), None, np.exp if stem not in leaves and f"log_{stem}" in leaves else np.asarray
+
+
+def _derived_position(fit: Fit, quantity: str, label: str) -> int:
+    quantities = Quantities(fit.model, {quantity: fit.derived_values[quantity]})
+    rows, names = quantities.rows, {}
+    by_year, alone = rows["year"].notna().any(), rows["label"].nunique() == 1
+    last = fit.model.last_year if by_year and "year" in fit.model.coords else rows["year"].max()
+    for own, year, position in rows.loc[
+        quantities.until() | ~by_year, ["label", "year", "position"]
+    ].to_numpy():
+        for first in [own, *[""] * alone]:
+            for second in [""] if not by_year else [str(year), *[""] * int(year == last)]:
+                names[",".join(filter(None, (first, second)))] = position
+    if label not in names:
+        raise InputError(f"'{quantity}' has no single element '{label}'. {suggest(label, names)}")
+    if not np.isfinite(np.ravel(fit.derived_values[quantity])[names[label]]):
+        raise InputError(f"'{quantity}' has no value in this fit, so it has no profile")
+    return int(names[label])

@@ -1,0 +1,70 @@
+"""A model's observations by source, and copies of the model with other values or weights for them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jjm.engine import Fit, Model, Observed
+from jjm.engine.fitting import jittered
+from jjm.engine.layout import Vector
+from jjm.engine.search import Search
+
+
+class Source(NamedTuple):
+    """One fleet's observations of one kind."""
+
+    entry: str  # of the model's data
+    kind: str
+    name: str
+    rows: Any  # [rows...]: true for its own rows that count
+    years: Any  # [rows...], or None without labels
+    bins: Any
+
+    @property
+    def title(self) -> str:
+        return f"{self.kind}:{self.name}"
+
+
+def sources(fit: Fit) -> Iterator[Source]:
+    """The sources that count in a fit. An entry without labels is one source, of the kind "data"."""
+    for entry, parts in fit.pointwise.items():
+        labels, shape = fit.model.labels.get(entry), np.shape(parts["loss"])
+        counts = weights(fit, entry) > 0
+        if labels is None:
+            yield Source(entry, "data", entry, counts, None, None)
+            continue
+        names, years = np.broadcast_to(labels.source, shape), np.broadcast_to(labels.year, shape)
+        for name in dict.fromkeys(names[counts].tolist()):
+            yield Source(entry, labels.kind, str(name), counts & (names == name), years, labels.bins)
+
+
+def weights(fit: Fit, entry: str) -> Any:
+    """The weight of each row of an entry."""
+    weight = np.asarray(fit.model.observed(entry).weight, dtype=float)
+    return weight if weight.shape == np.shape(fit.pointwise[entry]["loss"]) else weight.min(axis=-1)
+
+
+def with_entries(model: Model, entries: Mapping[str, Observed]) -> Model:
+    """`with_observed`, but a plain array stays one, NaN where left out, since the function may read it so."""
+    data = {}
+    for name, (value, weight) in entries.items():
+        if isinstance(model.data[name], Observed) or not np.isin(weight, (0, 1)).all():
+            data[name] = Observed(value, weight)
+        else:
+            data[name] = np.where(spread_over(weight, value) > 0, value, np.nan)
+    return model.with_observed(data)
+
+
+def spread_over(by_row: Any, value: Any) -> Any:
+    """An array [rows...] in a shape that broadcasts against [rows..., bins]."""
+    return np.reshape(by_row, np.shape(by_row) + (1,) * (np.ndim(value) - np.ndim(by_row)))
+
+
+def without_idle(cell: Model, base: Fit, values: Vector) -> Model:
+    """Hold at `values` the parameters that only the data left out informed, such as a dropped index's q."""
+    x = jittered(base.model, base.estimate, 1, 0.01, 0)[0]
+    before, after = (Search(model.problem).evaluate(x).gradient for model in (base.model, cell))
+    idle = cell.free & (after == 0) & (before != 0)
+    held = {"free": cell.free & ~idle, "random": cell.random & ~idle}
+    return cell.replace(start=np.where(idle, values, cell.start), **held) if idle.any() else cell
