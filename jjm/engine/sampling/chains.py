@@ -1,0 +1,102 @@
+"""Several chains that share one metric and one step size, run in threads over the cores or the devices."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+from typing import Any
+
+import jax
+import numpy as np
+
+from jjm.engine.curvature import Matrix
+from jjm.engine.runtime import cores
+from jjm.engine.sampling.metric import Metric
+from jjm.engine.sampling.nuts import BLOCK, Settings, State, advance, evaluate
+from jjm.engine.sampling.target import Target
+from jjm.errors import InputError
+
+Records = dict[str, Any]  # arrays [chain, draw, ...]
+
+
+def _tuning(log_step: float) -> tuple[Any, ...]:
+    """Dual averaging's state at its start: the iterate, its mean, the mean error, the count and the centre."""
+    return np.float64(log_step), np.float64(log_step), np.float64(0), np.int64(0), np.float64(log_step)
+
+
+class Chains:
+    """Each chain has random numbers of its own, so the draws do not depend on how threads are scheduled."""
+
+    def __init__(self, target: Target, metric: Metric, count: int, seed: int, max_depth: int) -> None:
+        self.target, self.max_depth, self.size = target, max_depth, metric.centre.size
+        self.generators = np.random.default_rng(seed).spawn(count)
+        chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+        self.devices = [] if chosen else jax.local_devices()[:count]
+        self.log_step = float(np.log(0.5 * self.size**-0.25))
+        self.gradients = 0
+        self._use(metric)
+        self.states = [self._dispersed(chain) for chain in range(count)]
+
+    def _use(self, metric: Metric) -> None:
+        self.metric, target = metric, self.target.with_metric(*metric)
+        devices = self.devices if len(self.devices) > 1 else [None]
+        self.placed = [jax.device_put(target, device) for device in devices]
+
+    def _advance(self, chain: int, state: State, *settings: Any) -> tuple[State, Records]:
+        key = self.generators[chain].integers(2**32, size=2, dtype=np.uint32)
+        typed = Settings(*map(np.asarray, settings))
+        target = self.placed[chain % len(self.placed)]
+        return jax.device_get(advance(self.max_depth, target, state, typed, key))
+
+    def _state(self, z: Any) -> State:
+        potential, gradient = jax.device_get(evaluate(self.placed[0], z))
+        return State(z, potential if np.isfinite(gradient).all() else np.float64(np.inf), gradient, None)
+
+    def _dispersed(self, chain: int) -> State:
+        """A start twice as scattered as the normal approximation, drawn in while it is far less likely."""
+        centre = self._state(np.zeros(self.size))
+        way = self.generators[chain].standard_normal(self.size)
+        for spread in 2.0 * 0.7 ** np.arange(60):
+            state = self._state(spread * way)
+            if state.potential < centre.potential + 4 * self.size + 20:
+                return state
+        raise InputError(
+            "the objective or its gradient is not finite around the estimates, so no chain can start. "
+            "Give bounds that keep it finite."
+        )
+
+    def change_metric(self, metric: Metric) -> None:
+        points: Matrix = self.metric.moved(np.array([state.z for state in self.states]), metric)
+        before, states = self.metric, self.states
+        self._use(metric)
+        self.states = [self._state(z) for z in points]
+        if any(np.isinf(state.potential) for state in self.states):  # rounding took a chain over an edge
+            self._use(before)
+            self.states = states
+
+    def run(
+        self, count: int, keep: tuple[str, ...], report: Callable[[float], None], tune_to: float | None = None
+    ) -> Records:
+        """Make `count` transitions in each chain. With `tune_to`, adapt the step size to that acceptance rate."""
+        stop, done = Event(), [0] * len(self.states)
+
+        def one(chain: int) -> tuple[State, Records, int]:
+            state, parts, gradients = self.states[chain]._replace(tuning=_tuning(self.log_step)), [], 0
+            while done[chain] < count and not stop.is_set():
+                more = min(BLOCK, count - done[chain])
+                settings = (more, tune_to is not None, tune_to or 0.0)
+                state, records = self._advance(chain, state, *settings)
+                parts.append({name: records[name][:more] for name in keep})
+                gradients += int(records["n_steps"].sum())
+                done[chain] += more
+                report(sum(done) / (count * len(done)))
+            return state, {name: np.concatenate([part[name] for part in parts]) for name in keep}, gradients
+
+        with ThreadPoolExecutor(max(cores(), len(self.devices))) as pool:
+            try:
+                states, records, gradients = zip(*pool.map(one, range(len(done))), strict=True)
+            finally:
+                stop.set()
+        self.states, self.gradients = list(states), self.gradients + sum(gradients)
+        if tune_to is not None:
+            self.log_step = float(np.mean([state.tuning[1] for state in states]))
+        return {name: np.stack([each[name] for each in records]) for name in keep}

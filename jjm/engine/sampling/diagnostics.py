@@ -1,0 +1,87 @@
+"""Whether draws can be trusted, by ArviZ's rank-normalised R-hat and effective sample sizes."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
+    import arviz
+
+LEAST_ESS = 400
+MOST_RHAT = {"parameter": 1.02, "derived": 1.01}  # by chance alone, some of a thousand parameters pass 1.01
+NAMED = 5
+
+
+def varies(draws: Any) -> Any:
+    """Which columns of [..., columns] are finite and differ by more than rounding."""
+    flat = draws.reshape(-1, draws.shape[-1])
+    with np.errstate(invalid="ignore"):
+        return np.isfinite(flat).all(axis=0) & (np.ptp(flat, axis=0) > 1e-13 * np.abs(flat).max(axis=0))
+
+
+def summarise(draws: Any, names: Sequence[str], kinds: Sequence[str]) -> pd.DataFrame:
+    """One row for each column of `draws` [chain, draw, columns]. A constant has no diagnostics."""
+    flat, moving = draws.reshape(-1, draws.shape[-1]), varies(draws)
+    if len(draws) == 1:  # R-hat needs two chains, so one is compared with its other half
+        draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[-1])
+    data = xr.Dataset({"x": (("column", "chain", "draw"), np.moveaxis(draws, -1, 0)[moving])})
+    checks = np.full((3, len(names)), np.nan)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        if moving.any():
+            sizes = arviz.ess(data, method="bulk"), arviz.ess(data, method="tail", prob=(0.05, 0.95))
+            checks[:, moving] = [each["x"].values for each in (*sizes, arviz.rhat(data))]
+        columns = {"name": names, "kind": kinds, "mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1)}
+        columns |= dict(zip(("q5", "q50", "q95"), np.quantile(flat, [0.05, 0.5, 0.95], axis=0), strict=True))
+    return pd.DataFrame(columns | dict(zip(("ess_bulk", "ess_tail", "rhat"), checks, strict=True)))
+
+
+def _judged(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows that count. A parameter that never moved is as bad as can be."""
+    rows = table[(table["kind"] == "parameter") | table["rhat"].notna()]
+    rows = rows.fillna({"rhat": np.inf, "ess_bulk": 0.0})
+    return rows.assign(excess=(rows["rhat"] - 1) / (rows["kind"].map(MOST_RHAT) - 1))
+
+
+def shortfall(table: pd.DataFrame) -> float:
+    """How many times as many draws the diagnostics ask for. R-hat's excess falls as one over their number."""
+    rows = _judged(table)
+    return float(max(rows["excess"].max(), LEAST_ESS / max(rows["ess_bulk"].min(), 1e-9)))
+
+
+def _worst(rows: pd.DataFrame, column: str, form: str) -> str:
+    """The first rows by name, parameters before what is derived from them."""
+    first = rows.sort_values("kind", ascending=False, kind="stable").head(NAMED)
+    listed = ", ".join(f"{name} ({value:{form}})" for name, value in first[["name", column]].to_numpy())
+    return listed + (f" and {len(rows) - NAMED} more" if len(rows) > NAMED else "")
+
+
+def faults(table: pd.DataFrame, draws: Any, diverging: Any) -> list[str]:
+    """What is wrong with a posterior, if anything. `draws` [chain, draw, columns] are the parameters'."""
+    rows, found = _judged(table), []
+    if len(poor := rows[rows["excess"] > 1].sort_values("rhat", ascending=False)):
+        found.append(
+            f"The chains disagree: R-hat is too high for {_worst(poor, 'rhat', '.3f')}. "
+            "Draw more; if that does not help, the data do not limit these, and they need priors or bounds."
+        )
+    if len(few := rows[rows["ess_bulk"] < LEAST_ESS].sort_values("ess_bulk")):
+        found.append(
+            f"The effective sample size is below {LEAST_ESS} for {_worst(few, 'ess_bulk', '.0f')}. Draw more."
+        )
+    if diverging.any():
+        own = table[table["kind"] == "parameter"]
+        apart = own.assign(apart=(draws[diverging].mean(axis=0) - own["mean"]) / own["sd"]).fillna(
+            {"apart": 0}
+        )
+        apart = apart.sort_values("apart", key=np.abs, ascending=False).head(NAMED)
+        found.append(
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior may be "
+            f"missed. They began furthest from the mean, in sds, for {_worst(apart, 'apart', '+.1f')}. "
+            "Raise the target acceptance rate, or give bounds or priors that keep the objective finite and smooth."
+        )
+    return found

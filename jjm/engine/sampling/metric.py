@@ -1,0 +1,65 @@
+"""The linear map that whitens the posterior: first from the Hessian, then corrected by warm-up draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, eigh, solve_triangular
+
+from jjm.engine import curvature
+from jjm.engine.curvature import Matrix
+from jjm.engine.layout import Vector
+from jjm.engine.problem import value_and_gradient
+from jjm.engine.result import Fit
+from jjm.engine.sampling.support import Support
+
+SINGULAR = 1e10  # the unit-diagonal Hessian's inverse has no larger variance if the Hessian is of any use
+
+
+class Metric(NamedTuple):
+    """Unconstrained coordinates are `centre + root @ z`."""
+
+    centre: Vector  # [free]
+    root: Matrix  # [free, free], upper triangular
+
+    def moved(self, z: Matrix, other: "Metric") -> Matrix:
+        """The same points [points, free] in another metric's coordinates."""
+        return solve_triangular(other.root, (self.centre - other.centre + z @ self.root.T).T).T
+
+
+def from_hessian(fit: Fit, support: Support) -> tuple[Metric, bool]:
+    """The first metric, and whether the Hessian could give it. If not, it only has the scales about right."""
+    problem, at, x = fit.model.problem, np.flatnonzero(fit.model.free), fit.estimate.copy()
+    gradient = np.asarray(value_and_gradient(problem, x)[1])[at]
+    matrix = curvature.hessian(problem, x, at)
+    centre, slope, added = support.unconstrain(support.off_the_bounds(x[at], gradient, np.diag(matrix)))
+    matrix = matrix * slope * slope[:, None] + np.diag(added)
+    if np.isfinite(matrix).all() and (np.diag(matrix) > 0).all():
+        scaled, scale = curvature.unit_diagonal(matrix)
+        root = curvature.inverse_root(scaled)
+        if root is not None and np.sum(root**2, axis=1).max() < SINGULAR:
+            return Metric(centre, scale[:, None] * root), True
+    diagonal = np.abs(np.nan_to_num(np.diag(matrix), posinf=0.0))
+    guess = np.where(added > 0, 1.0, 0.1 * np.where(centre != 0, np.abs(centre), 1.0))
+    return Metric(centre, np.diag(np.where(diagonal > 0, np.maximum(diagonal, 1e-300) ** -0.5, guess))), False
+
+
+def adapted(metric: Metric, z: Matrix, gradient: Matrix, trust: float) -> Metric:
+    """The metric that brings the gradients [draws, free] at these draws nearest to a standard normal's.
+
+    Its precision is the geometric mean of the gradients' covariance and the inverse of the draws' (the
+    Fisher divergence's minimum, as in nutpie). For a normal posterior their sampling errors cancel, so it
+    needs far fewer draws than parameters. The present metric counts as `trust` draws.
+    """
+    mean, prior = z.mean(axis=0), trust * np.eye(z.shape[1])
+    z, gradient = z - mean, gradient - gradient.mean(axis=0)
+    try:
+        spread = cholesky(z.T @ z + prior, lower=True)
+        values, vectors = eigh(spread.T @ (gradient.T @ gradient + prior) @ spread, driver="evd")
+        half = solve_triangular(spread.T, vectors * np.maximum(values, trust**2) ** 0.25)
+    except (
+        np.linalg.LinAlgError,
+        ValueError,
+    ):  # chains that run off to infinity: the diagnostics will say so
+        return metric
+    root = curvature.inverse_root(half @ half.T)
+    return metric if root is None else Metric(metric.centre + metric.root @ mean, metric.root @ root)

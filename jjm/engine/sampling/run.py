@@ -1,0 +1,165 @@
+"""`sample`: from a fit to a posterior."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jjm.engine import fitting
+from jjm.engine.model import Model
+from jjm.engine.result import Fit
+from jjm.engine.sampling import diagnostics, groups, metric
+from jjm.engine.sampling.chains import Chains
+from jjm.engine.sampling.posterior import Origin, Posterior, assemble, columns
+from jjm.engine.sampling.support import Support
+from jjm.engine.sampling.target import PRIOR, Target
+from jjm.engine.search import Progress
+from jjm.errors import InputError
+
+FIRST_DRAWS, MOST_DRAWS = 1000, 5000  # in each chain, where the user leaves their number open
+HOPELESS = 4  # stop once the diagnostics ask for this many times the most draws
+WARMUP = {"hessian": 300, "adaptation": 1000}
+TRUST = {"hessian": 0.3, "adaptation": 0.01}  # the draws that a metric counts as, per parameter
+MOST_VALUES = 10**9  # of all the draws together: 8 GB
+
+STATS = ("lp", "energy", "diverging", "acceptance_rate", "step_size", "tree_depth", "n_steps")
+STATS += ("divided_steps", "irreversible")  # type: ignore[assignment]
+
+
+class Options(NamedTuple):
+    """See `sample`."""
+
+    chains: int = 4
+    draws: int | None = None
+    warmup: int | None = None
+    target_accept: float = 0.8
+    max_depth: int = 10
+    seed: int = 0
+
+    def checked(self) -> "Options":
+        ranges = {"chains": (1, 1024), "draws": (8, 10**7), "warmup": (0, 10**7), "max_depth": (1, 20)}
+        whole = {}
+        for name, (least, most) in (ranges | {"seed": (0, 2**63 - 1)}).items():
+            if (value := getattr(self, name)) is None and name in ("draws", "warmup"):
+                continue
+            if not isinstance(value, Integral) or not least <= int(value) <= most:
+                raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+            whole[name] = int(value)
+        if not isinstance(self.target_accept, Real) or not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept must be between 0 and 1, not {self.target_accept!r}")
+        return self._replace(target_accept=float(self.target_accept), **whole)
+
+
+def sample(
+    fit: Fit | Model,
+    *,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    target_accept: float = 0.8,
+    max_depth: int = 10,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Posterior:
+    """Draw from the density exp(−objective) by NUTS. Random effects are drawn along with the rest.
+
+    A parameter with no prior is flat on the scale on which the model states it, within its bounds. A
+    posterior that fails its diagnostics is returned all the same, with a warning and `converged` false.
+
+    Args:
+        fit: Where the chains start. A model is fitted first.
+        draws: In each chain. By default 1,000, and then more until the diagnostics pass, up to 5,000.
+        warmup: Transitions to tune on and discard. By default 300, or 1,000 with no usable Hessian.
+        target_accept: A higher rate takes smaller steps.
+        max_depth: A path has fewer than 2 to this power steps.
+        progress: Called with a line of text from time to time.
+    """
+    options = Options(chains, draws, warmup, target_accept, max_depth, seed).checked()
+    posterior = draw(fitting.fit(fit) if isinstance(fit, Model) else fit, options, progress)
+    if not posterior.converged:
+        warnings.warn(" ".join(posterior.warnings), stacklevel=2)
+    return posterior
+
+
+def draw(
+    fit: Fit, options: Options, progress: Progress | None = None, powers: Mapping[str, float] | None = None
+) -> Posterior:
+    """`sample` with no warning. `powers` multiply terms of the objective."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"jjm.sample takes a fit or a model, not {fit!r}: make one with jjm.fit")
+    model, report = fit.model, progress or (lambda _: None)
+    at = np.flatnonzero(model.free)
+    if not at.size:
+        raise InputError(f"every parameter of '{model.name}' is fixed, so there is nothing to sample")
+    if options.chains * (options.draws or FIRST_DRAWS) * model.free.size > MOST_VALUES:
+        raise InputError(f"these draws would be over {MOST_VALUES:,} numbers: ask for fewer draws or chains")
+    support = Support.around(fit.estimate[at], model.lower[at], model.upper[at])
+    weights = {name: np.float64((powers or {}).get(name, 1.0)) for name in (*fit.components, PRIOR)}
+    # Chains magnify the last bit, which must then not depend on how many threads share a matrix product.
+    with threadpool_limits(1, "blas"):
+        report("Hessian")
+        first, usable = metric.from_hessian(fit, support)
+        report("compiling")
+        target = Target(model.problem, fit.estimate, at, support, weights)
+        chains = Chains(target, first, options.chains, options.seed, options.max_depth)
+        start = "hessian" if usable else "adaptation"
+        warmup = WARMUP[start] if options.warmup is None else options.warmup
+        _warm_up(chains, warmup, TRUST[start], options.target_accept, report)
+    datasets, table = _keep_drawing(fit, chains, options, report)
+    settings = {"warmup": warmup, "metric": start, "step_size": float(np.exp(chains.log_step))}
+    settings |= {name: getattr(options, name) for name in ("target_accept", "max_depth", "seed")}
+    settings |= {"gradients": chains.gradients, **({"powers": dict(powers)} if powers else {})}
+    sizes = tuple(datasets["posterior"].sizes[dim] for dim in groups.SAMPLE)
+    return assemble(datasets, Origin(fit, settings, table, sizes))
+
+
+def _in_tenths(report: Progress, title: str) -> Callable[[float], None]:
+    shown = {0}
+
+    def tell(share: float) -> None:
+        if (tenths := int(10 * share)) not in shown:
+            shown.add(tenths)
+            report(f"{title}: {10 * tenths}%")
+
+    return tell
+
+
+def _warm_up(chains: Chains, count: int, trust: float, accept: float, report: Progress) -> None:
+    """Reach the typical set, correct the metric in windows that double, and settle the step size."""
+    first, last = count // 10, count // 6
+    windows, shortest = [count - first - last], max(15, chains.size // (6 * len(chains.states)))
+    while windows[0] >= 3 * shortest:
+        windows[:1] = windows[0] // 3, windows[0] - windows[0] // 3
+    tell, done = _in_tenths(report, "warm-up"), 0
+    for length, learn in [(first, False), *((each, each >= 15) for each in windows), (last, False)]:
+        if length:
+            keep = ("z", "gradient") if learn else ()
+            seen = chains.run(length, keep, lambda s, a=done, b=length: tell((a + s * b) / count), accept)  # type: ignore[misc]
+            done += length
+        if learn:
+            z, gradient = (seen[name].reshape(-1, chains.size) for name in keep)
+            chains.change_metric(metric.adapted(chains.metric, z, gradient, trust * chains.size))
+
+
+def _keep_drawing(fit: Fit, chains: Chains, options: Options, report: Progress) -> tuple[dict[str, Any], Any]:
+    """ArviZ's groups and the table of diagnostics. When to stop depends on the draws alone, never on time."""
+    generator = np.random.default_rng([options.seed, 1])
+    kept, done, wanted = None, 0, options.draws or FIRST_DRAWS
+    while True:
+        new = chains.run(
+            wanted - done, ("values", *STATS), _in_tenths(report, f"draws {done + 1} to {wanted}")
+        )
+        report("derived quantities and diagnostics")
+        new["described"] = groups.describe(fit, new["values"], generator)
+        kept = new if kept is None else jax.tree.map(lambda *each: np.concatenate(each, axis=1), kept, new)
+        data, done = groups.posterior(fit, kept["values"], kept["described"]["derived"]), wanted
+        table = diagnostics.summarise(*columns(fit, data))
+        short = diagnostics.shortfall(table)
+        if options.draws or short <= 1 or done >= MOST_DRAWS or short * done > HOPELESS * MOST_DRAWS:
+            rest = groups.others(fit, kept["described"], {name: kept[name] for name in STATS})
+            return {"posterior": data, **rest}, table
+        wanted = min(100 * int(np.ceil(done * np.clip(1.15 * short, 1.25, 2.0) / 100)), MOST_DRAWS)

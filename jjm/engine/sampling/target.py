@@ -1,0 +1,77 @@
+"""The posterior as the sampler sees it: a density of unbounded, whitened coordinates."""
+
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jjm.engine.curvature import Matrix
+from jjm.engine.layout import Vector
+from jjm.engine.lbfgs import Whitener
+from jjm.engine.observations import Distribution, weighted_loss
+from jjm.engine.problem import Named, Problem
+from jjm.engine.sampling.support import Support
+
+PANEL = 256
+PRIOR = "prior"
+
+
+def parts(problem: Problem, x: jax.Array) -> Named:
+    """The objective's terms. Unlike in its components, every declared prior counts under `PRIOR`."""
+    data = problem.data
+    terms = OrderedDict(
+        (str(name), jnp.sum(weighted_loss(t, data) if isinstance(t, Distribution) else t, dtype=float))
+        for name, t in problem.terms(x).items()
+    )
+    terms[PRIOR] = terms.get(PRIOR, 0.0) - problem.log_prior(x)
+    return terms
+
+
+class Target(NamedTuple):
+    """The free elements are `support.constrain(centre + scale * (root @ z))`."""
+
+    problem: Problem
+    x: Any  # [elements]: supplies the fixed ones
+    at: Any  # [free]: the positions of the others
+    support: Support
+    powers: dict[str, Any]  # each of `parts` is multiplied by one
+    centre: Any = None  # [free]
+    scale: Any = None  # [free]
+    panels: tuple[Any, ...] = ()  # the upper triangular root, PANEL rows at a time from the diagonal on
+
+    def with_metric(self, centre: Vector, root: Matrix) -> "Target":
+        """The products are bound by memory, so a large root drops its zeros and is in single precision.
+
+        The rounded root is as valid a map as any other, and the model itself stays in double precision.
+        """
+        scale = np.linalg.norm(root, axis=1)
+        unit = (root / scale[:, None]).astype(Whitener.precision(scale.size))
+        panels = tuple(np.ascontiguousarray(unit[i : i + PANEL, i:]) for i in range(0, scale.size, PANEL))
+        return self._replace(centre=centre, scale=scale, panels=panels)
+
+    def coordinates(self, z: jax.Array) -> jax.Array:
+        z = z.astype(self.panels[0].dtype)
+        rows = [jnp.dot(panel, z[i * PANEL :], precision="highest") for i, panel in enumerate(self.panels)]
+        return self.centre + self.scale * jnp.concatenate(rows)
+
+    def _whitened(self, gradient: jax.Array) -> jax.Array:
+        pieces = jnp.split(
+            (self.scale * gradient).astype(self.panels[0].dtype), list(range(PANEL, gradient.size, PANEL))
+        )
+        rows = [jnp.dot(*pair, precision="highest") for pair in zip(pieces, self.panels, strict=True)]
+        return jnp.asarray(sum(jnp.pad(row, (i * PANEL, 0)) for i, row in enumerate(rows)), dtype=float)
+
+    def _objective(self, values: jax.Array) -> Any:
+        x = self.x.at[self.at].set(values, unique_indices=True, mode="promise_in_bounds")
+        return sum(self.powers[name] * part for name, part in parts(self.problem, x).items())
+
+    def potential(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Minus the log density, infinite wherever the objective is not finite, and its gradient."""
+        values, slope, log_slope, pull = self.support.constrain(self.coordinates(z))
+        value, gradient = jax.value_and_grad(self._objective)(values)
+        box = self.problem.box
+        outside = (values < box.lower[self.at]) | (values > box.upper[self.at])  # beyond a remote bound
+        value -= jnp.sum(jnp.where(outside, -jnp.inf, log_slope))
+        return jnp.where(jnp.isfinite(value), value, jnp.inf), self._whitened(gradient * slope - pull)
