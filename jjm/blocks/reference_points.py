@@ -19,6 +19,7 @@ PerRecruitFunction = Callable[[jax.Array], PerRecruit]
 RecruitsFunction = Callable[[jax.Array], jax.Array]  # from spawning biomass per recruit
 
 GRID = np.concatenate([[0.0], np.geomspace(2e-5, 1.0, 40)])  # shares of `upper`, to bracket the highest yield
+STEP, NEAR_ZERO = 1e-5, 1e-12  # shares of `f`, for the slopes there and at the origin
 
 
 class Equilibrium(NamedTuple):
@@ -37,20 +38,19 @@ def equilibrium(per_recruit: PerRecruitFunction, recruits: RecruitsFunction, f: 
     return Equilibrium(f, *(count * value for value in each), count, each.spawning_biomass)
 
 
-def reference_points(
+def reference_f(
     per_recruit: PerRecruitFunction,
     recruits: RecruitsFunction,
     goals: Sequence[Goal],
     *,
     unfished: Any,
     upper: Any,
-) -> tuple[Equilibrium, jax.Array]:
-    """The equilibrium at each goal, and whether the goal is met below `upper`, from one root solve.
+) -> Root:
+    """The `f` that meets each goal, from one root solve.
 
-    `f` and all results have the shape [goals, ...], so the functions may treat each goal differently, as for
-    MSY by year. `unfished` is the spawning biomass per recruit that SPR is a share of: a number, or an array
-    [goals or 1, ...]. Where a goal is not met, as on a yield curve that is still rising at `upper`, the
-    equilibrium is that at the end of the range. It is finite, but no reference point.
+    `f` has the shape [goals, ...], so the functions may treat each goal differently, as for MSY by year.
+    `unfished` is the spawning biomass per recruit that SPR is a share of: a number, or an array
+    [goals or 1, ...]. A goal that is not met, as on a yield curve still rising at `upper`, is not `found`.
     """
     shape = (len(goals), *jnp.shape(unfished)[1:])
 
@@ -59,29 +59,35 @@ def reference_points(
 
     is_msy, is_f01 = (by_goal([goal == name for goal in goals]) for name in ("msy", "f0.1"))
     target = by_goal([0.0 if isinstance(goal, str) else goal for goal in goals]) * unfished
-    ones = jnp.ones(shape)
+    # Slopes are central differences, good to about 1e-10: exact ones would treble the compiled program.
+    probes = np.reshape([1 - STEP, 1 + STEP, NEAR_ZERO][: 2 + int(is_f01.any())], (-1,) + (1,) * len(shape))
 
     @jax.jit  # traced once, however often the solver and its derivatives call it
-    def with_slopes(f: jax.Array) -> tuple[tuple[Equilibrium, Any], tuple[Equilibrium, Any]]:
-        def both(f: jax.Array) -> tuple[Equilibrium, jax.Array]:
-            each = per_recruit(f)
-            return equilibrium(lambda _: each, recruits, f), each.catch
-
-        return jax.jvp(both, (f,), (jnp.ones_like(f),))
-
-    tenth = 0.1 * with_slopes(0 * ones)[1][1] if is_f01.any() else 0.0
-
     def condition(f: jax.Array) -> jax.Array:
-        (stock, _), (slope, slope_per_recruit) = with_slopes(f)
-        other = jnp.where(is_f01, slope_per_recruit - tenth, stock.spawning_per_recruit - target)
-        return jnp.where(is_msy, slope.catch, other)
+        each = jax.vmap(per_recruit)(probes * f[None])
+        yields = each.catch * jax.vmap(recruits)(each.spawning_biomass)
+        above_spr = (each.spawning_biomass[0] + each.spawning_biomass[1]) / 2 - target
+        above_tenth = each.catch[1] - each.catch[0] - each.catch[-1] * (0.1 * 2 * STEP / NEAR_ZERO)
+        return jnp.where(is_msy, yields[1] - yields[0], jnp.where(is_f01, above_tenth, above_spr))
 
     # With several fleets a yield curve can have more than one peak, so a grid picks the highest.
-    upper, grid = jax.lax.stop_gradient(upper * ones), jnp.asarray(GRID)
+    upper, grid = jax.lax.stop_gradient(upper * jnp.ones(shape)), jnp.asarray(GRID)
     yields = jax.vmap(lambda share: equilibrium(per_recruit, recruits, share * upper).catch)(grid)
     best = jnp.argmax(jnp.where(yields > 0, yields, 0.0), axis=0)
     before, after = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, GRID.size - 1)]
-    root = find_root(condition, upper * jnp.where(is_msy, before, 0.0), upper * jnp.where(is_msy, after, 1.0))
+    return find_root(condition, upper * jnp.where(is_msy, before, 0.0), upper * jnp.where(is_msy, after, 1.0))
+
+
+def reference_points(
+    per_recruit: PerRecruitFunction,
+    recruits: RecruitsFunction,
+    goals: Sequence[Goal],
+    *,
+    unfished: Any,
+    upper: Any,
+) -> tuple[Equilibrium, jax.Array]:
+    """The equilibrium at each `reference_f`, and whether it was found. It is finite even if not."""
+    root = reference_f(per_recruit, recruits, goals, unfished=unfished, upper=upper)
     return equilibrium(per_recruit, recruits, root.x), root.found
 
 

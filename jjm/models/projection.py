@@ -6,7 +6,7 @@ written for one replicate of one scenario.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -76,3 +76,10 @@ def number_option(name: str, value: Any, lower: float = -np.inf, upper: float = 
         limits = f"from {lower:g} to {upper:g}" if np.isfinite(upper) else f"at least {lower:g}"
         raise InputError(f"must be {limits}, not {value}.", place=name)
     return float(value)
+
+
+def whole_option(name: str, value: Any, lower: int, upper: int) -> int:
+    """A setting that must be a whole number in a range, ends included."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not lower <= int(value) <= upper:
+        raise InputError(f"must be a whole number from {lower:,} to {upper:,}, not {value!r}.", place=name)
+    return int(value)

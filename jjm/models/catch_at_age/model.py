@@ -5,14 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from jjm.engine import Model
+from jjm.engine import Fit, Model
 from jjm.errors import InputError
-from jjm.models.catch_at_age import outputs, parameters
+from jjm.models.catch_at_age import outputs, parameters, projection
 from jjm.models.catch_at_age.objective import objective
 from jjm.models.catch_at_age.peel import without_peel
 from jjm.models.catch_at_age.recruitment import all_regimes
 from jjm.models.catch_at_age.setup import Setup, arrange, observations
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec
+from jjm.models.projection import Projector, number_option, whole_option
 
 
 class CatchAtAge(Model):
@@ -36,8 +37,8 @@ class CatchAtAge(Model):
             dims={name: tuple(leaf.axes) for name, leaf in leaves.items()} | outputs.DIMS,
             coords={"age": spec.ages, "index": [], **coords},
             labels=labels,
-            units=dict.fromkeys(("ssb", "biomass", "b0", "catch", "parent_ssb"), spec.catch_unit)
-            | {"f": "per year"},
+            units=dict.fromkeys(outputs.IN_CATCH_UNITS, spec.catch_unit)
+            | dict.fromkeys(outputs.RATES, "per year"),
             name=spec.name,
         )
         self.priors = parameters.priors(leaves, self.layout.positions)
@@ -79,6 +80,20 @@ class CatchAtAge(Model):
         blank = self.vector({name: leaf.start for name, leaf in parameters.leaves(spec, setup).items()})
         changed = {"free": self.free & ~gone, "keeps_prior": self.keeps_prior & ~gone}
         return other._with_setup(setup).replace(start=np.where(gone, blank, self.start), **changed)
+
+    def review(self, fit: Fit) -> list[str]:
+        return outputs.review(fit)
+
+    def projector(
+        self, *, recruitment_autocorrelation: float = 0.0, max_f: float = 5.0, bmsy_years: int = 10
+    ) -> Projector:
+        """`max_f` limits the F that a catch may call for. Bmsy is the mean over the last `bmsy_years`."""
+        options = projection.Options(
+            number_option("recruitment_autocorrelation", recruitment_autocorrelation, -1, 1),
+            number_option("max_f", max_f, 0.001, 100),
+            whole_option("bmsy_years", bmsy_years, 1, 1000),
+        )
+        return projection.projector(self, self.fitted_spec, options)
 
     def _phases(self, setup: Setup) -> Any:
         leaves = parameters.leaves(self.fitted_spec, setup)

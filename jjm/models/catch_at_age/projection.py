@@ -1,0 +1,204 @@
+"""The catch-at-age model's years after the last: its M, weights and regime, with recruits from the curve.
+
+S counts the stocks, F the fisheries, I the indices and A the ages.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jjm.blocks.catch_equation import f_by_fleet
+from jjm.blocks.recruitment import expected_recruits
+from jjm.blocks.roots import find_root
+from jjm.blocks.survival import grow_older, mean_numbers
+from jjm.engine import Model
+from jjm.models.catch_at_age import reference_points
+from jjm.models.catch_at_age.dynamics import Parameters, population, take
+from jjm.models.catch_at_age.reference_points import HIGHEST_F, Fleets, by_stock, of_year, spawning_biomass
+from jjm.models.catch_at_age.setup import Setup
+from jjm.models.catch_at_age.spec import CatchAtAgeSpec
+from jjm.models.projection import Kind, Outcome, Projector, Start, Year
+
+
+class Indices(NamedTuple):
+    """How the indices are observed in future, as far as the data say."""
+
+    weight: Any  # [I, A], of each one's last observed year
+    sd: Any  # [I, most observations]: those of the past, to draw from
+    count: Any  # [I]
+
+
+class Options(NamedTuple):
+    autocorrelation: float = 0.0
+    highest_f: float = HIGHEST_F
+    bmsy_years: int = 10
+    indices: Indices | None = None
+
+
+class Fixed(NamedTuple):
+    m: jax.Array  # [S, A]
+    fleets: Fleets
+    f: jax.Array  # [S], of the last year
+    fmsy: jax.Array  # [S]
+    curve: tuple[jax.Array, ...]  # R0, B0 and steepness, each [S]
+    sigma_r: jax.Array  # [S]
+    indices: tuple[jax.Array, ...]  # selectivity [I, A], ln q [I] and its power [I]
+
+
+class State(NamedTuple):
+    numbers: jax.Array  # [S, A]; the first class holds last year's recruits until this year's are known
+    recent_ssb: jax.Array  # [S, first age]
+    deviation: jax.Array  # [S]: last year's ln R − ln R̂
+
+
+def begin(p: Parameters, data: dict[str, Any]) -> Start:
+    setup: Setup = data["setup"]
+    options: Options = data["options"]
+    stocks, last, regime = population(p, setup), setup.last, reference_points.last_regime(setup)
+    years = last - jnp.arange(options.bmsy_years)
+    cases = reference_points.conditions(p, stocks, setup, jnp.maximum(years, 0), current=1)
+    fmsy, found = reference_points.solve(cases, setup, ["msy"] * (options.bmsy_years + 1))
+    by_year = reference_points.equilibrium(cases, setup, fmsy).spawning_biomass[:-1]
+    bmsy = jnp.mean(by_year, axis=0, where=(years >= 0)[:, None])
+
+    indices: tuple[jax.Array, ...] = ()
+    if options.indices is not None:
+        block = of_year(setup.selectivity.block[len(setup.fishing) :], last)
+        log_q = p["log_q"] + (of_year(setup.q_steps, last) @ p["q_step"] if "q_step" in p else 0.0)
+        indices = (jnp.exp(take(stocks.log_block_selectivity, block)), log_q, jnp.exp(p["log_q_power"]))
+    fixed = Fixed(
+        of_year(stocks.natural_mortality, last),
+        reference_points.future_fleets(stocks, setup, setup.future_selectivity_years),
+        jnp.mean(of_year(stocks.fishing_mortality, last), axis=-1),
+        fmsy[-1],
+        (cases.r0[-1], cases.b0[-1], cases.steepness[-1]),
+        jnp.exp(take(p["log_sigma_r"], take(setup.regimes.recruitment_set, regime))),
+        indices,
+    )
+    numbers, parents = (
+        of_year(stocks.numbers, last),
+        of_year(stocks.parents[:, -setup.fishing.shape[1] :], last),
+    )
+    state = State(
+        grow_older(numbers * jnp.exp(-of_year(stocks.total_mortality, last)), numbers[:, 0]),
+        reference_points.recent_ssb(stocks, setup, last + 1),
+        jnp.log(numbers[:, 0] / expected_recruits(setup.curve, parents, *fixed.curve)),
+    )
+    return Start(fixed, state, cases.b0[-1], bmsy, 1.0 * found[:-1].all(axis=0), 1.0 * found[-1])
+
+
+def step(fixed: Fixed, state: State, year: Year, data: dict[str, Any]) -> tuple[State, Outcome]:
+    setup: Setup = data["setup"]
+    options: Options = data["options"]
+    fleets, count, rho = fixed.fleets, len(fixed.m), options.autocorrelation
+    deviation = rho * state.deviation + jnp.sqrt(1 - rho**2) * fixed.sigma_r * year.normal[:count]
+
+    def numbers_under(z: jax.Array) -> jax.Array:
+        """Recruits of age 0 come from this year's spawners, and so depend on this year's mortality."""
+        parents = state.recent_ssb[:, 0] if setup.first_age else spawning_biomass(setup, state.numbers, z)
+        recruits = expected_recruits(setup.curve, parents, *fixed.curve) * jnp.exp(deviation)
+        return jnp.concatenate([recruits[:, None], state.numbers[:, 1:]], axis=1)
+
+    def mortality(f: jax.Array) -> jax.Array:
+        return fixed.m + by_stock(setup, f[:, None] * fleets.selectivity)
+
+    def exploitable(f: jax.Array) -> jax.Array:
+        """Each fishery's catch per unit of its F, when the fisheries have these."""
+        z = mortality(f)
+        mean = take(mean_numbers(numbers_under(z), z), setup.fishery_stock)
+        return jnp.sum(mean * fleets.selectivity * fleets.weight, axis=-1)
+
+    def level_for(catch: jax.Array) -> jax.Array:
+        """Each stock's F for its catch, with the fisheries' shares of F unchanged."""
+        pattern, landed = fleets.per_unit_f(setup)
+
+        def missing(level: jax.Array) -> jax.Array:
+            z = fixed.m + level[:, None] * pattern
+            return catch - level * jnp.sum(landed * mean_numbers(numbers_under(z), z), axis=-1)
+
+        return find_root(missing, jnp.zeros(count), options.highest_f, start=0.0).x
+
+    if year.kind == "by_fleet":
+        f = f_by_fleet(year.target, exploitable, options.highest_f)
+    elif year.kind == "total":
+        f = fleets.share * take(level_for(by_stock(setup, year.target)), setup.fishery_stock)
+    else:
+        f = fleets.share * take(
+            year.target * (fixed.f if year.kind == "f" else fixed.fmsy), setup.fishery_stock
+        )
+
+    z = mortality(f)
+    numbers = numbers_under(z)
+    ssb = spawning_biomass(setup, numbers, z)
+    series = {"ssb": ssb, "biomass": jnp.sum(numbers * setup.weight, axis=-1), "recruitment": numbers[:, 0]}
+    seen = None
+    if options.indices is not None:
+        (selectivity, log_q, power), past = fixed.indices, options.indices
+        alive = take(numbers, setup.index_stock) * jnp.exp(
+            -take(z, setup.index_stock) * setup.index_timing[:, None]
+        )
+        sd = jnp.take_along_axis(past.sd, (year.uniform * past.count).astype(int)[:, None], axis=1)[:, 0]
+        seen = jnp.sum(alive * selectivity * past.weight, axis=-1) ** power * jnp.exp(
+            log_q + sd * year.normal[count:]
+        )
+    recent = jnp.concatenate([state.recent_ssb, ssb[:, None]], axis=1)[:, 1:]
+    following = State(grow_older(numbers * jnp.exp(-z), numbers[:, 0]), recent, deviation)
+    return following, Outcome(series | {"f": by_stock(setup, f)}, f * exploitable(f), seen)
+
+
+def projector(model: Model, spec: CatchAtAgeSpec, options: Options) -> Projector:
+    setup: Setup = model.data["setup"]
+    years, past, weights, sds = int(setup.last) + 1, {}, [], []
+    if spec.indices:
+        (values, counts), seen = model.observed("index"), setup.sightings
+        position = np.asarray(model.labels["index"].year) - spec.first_year
+    for i, index in enumerate(spec.indices):
+        past[index.name] = series = np.full(years, np.nan)
+        rows = np.flatnonzero((seen.index == i) & (counts > 0))
+        series[position[rows]] = values[rows]
+        # An index with no observations has no error to draw, and is never seen.
+        weights.append(seen.weight[rows[-1]] if rows.size else np.zeros(spec.ages.size))
+        sds.append(seen.sd[rows] / np.sqrt(counts[rows]) if rows.size else np.full(1, np.nan))
+    if sds:
+        table = np.array([np.resize(each, len(seen.sd)) for each in sds])
+        options = options._replace(indices=Indices(np.array(weights), table, np.array([len(s) for s in sds])))
+    return Projector(
+        begin=begin,
+        step=step,
+        data={"setup": setup, "options": options},
+        stocks=[stock.name for stock in spec.stocks],
+        fleets=[fishery.name for fishery in spec.fisheries],
+        fleet_stock=setup.fishery_stock,
+        past_catch=(model.observed("catch").value * setup.fishing).T[:years],
+        past_indices=past,
+        normals=len(spec.stocks) + len(past),
+        uniforms=len(past),
+        years=max(spec.projection_years, Projector.years),
+    )
+
+
+def official_projections(
+    p: Parameters, setup: Setup, normal: jax.Array, catch: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """SSB and catch [6, S, years] at 1, 0.75 and 1.25 times the last F, at Fmsy, at a fixed catch, and at 0.
+
+    `normal` [years, S] holds the recruitment deviations in units of σR, and `catch` [F] is the fixed catch.
+    """
+    data = {"setup": setup, "options": Options(bmsy_years=1)}
+    fixed, state, *_ = begin(p, data)
+
+    def run(fixed: Fixed, kind: Kind, target: Any) -> tuple[jax.Array, jax.Array]:
+        def year(state: State, normal: jax.Array) -> tuple[State, Any]:
+            state, outcome = step(fixed, state, Year(kind, target, 0, normal, None), data)
+            return state, (outcome.series["ssb"], by_stock(setup, outcome.catch))
+
+        return jax.tree.map(jnp.transpose, jax.lax.scan(year, state, normal)[1])
+
+    levels = jnp.stack([fixed.f, 0.75 * fixed.f, 1.25 * fixed.f, fixed.fmsy, 0 * fixed.f])
+    by_f = jax.vmap(lambda f: run(fixed._replace(f=f), "f", 1.0))(levels)
+    # The official fixed catch keeps the last year's selectivity, whatever the others take.
+    last = reference_points.future_fleets(population(p, setup), setup, 0)
+    by_catch = run(fixed._replace(fleets=last), "total", catch)
+    return jax.tree.map(lambda f, c: jnp.concatenate([f[:4], c[None], f[4:]]), by_f, by_catch)
