@@ -22,6 +22,7 @@ _HOMES = {
     "InputError": "jjm.errors",
     "InputWarning": "jjm.errors",
     "load": "jjm.io.load",
+    "write_jjm_results": "jjm.io.official.results",
     "profile": "jjm.analysis.profiles",
     "profile_interval": "jjm.analysis.profiles",
     "retro": "jjm.analysis.retrospective",

@@ -1,5 +1,6 @@
 """`jjm fit`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -26,14 +27,36 @@ def fit(
         int, typer.Option(min=1, max=10_000, help="Try this many starts and keep the best.")
     ] = 1,
     seed: SeedOption = 0,
+    start: Annotated[
+        Path | None, typer.Option(metavar="FILE.par", help="Start from the estimates in a JJM .par file.")
+    ] = None,
+    jjm_results: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Also write the .par, .std, .yld and _R.rep files of jjmR."),
+    ] = None,
 ) -> None:
     """Fit a model, with standard errors."""
     from jjm.io.atomic import check_writable
 
     check_writable(out)
     model = load_model(source, settings)
+    if start is not None:
+        from jjm.io.official.parameters import start_from_par
+
+        model = start_from_par(model, start)
+    if jjm_results is not None:
+        from jjm.io.official import results
+
+        check_writable(jjm_results)
+        results.check_reportable(model)
     with progress(f"Fitting {model.name}") as report:
         result = jjm.fit(model, hessian=hessian, starts=starts, seed=seed, progress=report)
     jjm.save_fit(result, out)
     print(result)
+    if jjm_results is not None:
+        # jjmR finds results by the control file's name, which need not be the model's.
+        name = Path(source).stem if source.lower().endswith(".ctl") else None
+        with progress("Reference points and projections for jjmR"):
+            written = results.write_jjm_results(result, jjm_results, name=name)
+        print(f"\nWrote {', '.join(written)} in {jjm_results}")
     finish(out, "summary.json, series.csv, parameters.csv and fit.nc", converged=result.converged)

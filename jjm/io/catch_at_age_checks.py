@@ -14,6 +14,10 @@ import numpy as np
 from jjm.errors import InputError, InputWarning, suggest
 from jjm.io import limits
 from jjm.models.catch_at_age.spec import (
+    LOG_P3_BOUNDS,
+    M_BOUNDS,
+    M_OFFSET_BOUNDS,
+    STEEPNESS_BOUNDS,
     CatchAtAgeSpec,
     Compositions,
     Estimable,
@@ -28,10 +32,6 @@ from jjm.models.catch_at_age.spec import (
 FieldPath = tuple[str | int, ...]
 Locate = Callable[[FieldPath], tuple[str | PathLike[str] | None, str | None]]
 
-M_BOUNDS = (0.02, 4.8)
-STEEPNESS_BOUNDS = (0.21, 0.9999)
-M_OFFSET_BOUND = 3.0
-LOG_P3_BOUND = 10.0
 _LEAST_AGES = 3
 _SMALLEST, _LARGEST = 1e-30, 1e30  # beyond these, squares and products leave the range of floats
 _LEAST_CV = 1e-6  # ln(1 + cv²) is lost to rounding not far below
@@ -134,7 +134,7 @@ class _Checks:
         self.require(spec.first_age >= 0, ("first_age",), "the first age cannot be negative.")
         self.require(ages >= _LEAST_AGES, ("last_age",), f"the model needs at least {_LEAST_AGES} ages.")
         self.require(
-            spec.first_age < ages, ("first_age",), f"the first age must be below the number of ages, {ages}."
+            spec.first_age <= ages, ("first_age",), f"the first age cannot exceed the number of ages, {ages}."
         )
         self.require(spec.stocks, ("stocks",), "the model needs a stock.")
         self.require(spec.fisheries, ("fisheries",), "the model needs a fishery.")
@@ -230,9 +230,9 @@ class _Checks:
                 self.positive(mortality.m.cv, (*path, "m", "cv"), "M by age is estimated, and the CV of M")
                 for position, value in enumerate(values):
                     self.require(
-                        abs(np.log(value / mortality.m.value)) <= M_OFFSET_BOUND,
+                        abs(np.log(value / mortality.m.value)) <= M_OFFSET_BOUNDS[1],
                         (*path, "change_values", position),
-                        f"M by age starts at {value:g}, beyond its bounds of M ×/÷ exp({M_OFFSET_BOUND:g}).",
+                        f"M by age starts at {value:g}, beyond M ×/÷ exp({M_OFFSET_BOUNDS[1]:g}).",
                     )
 
     def regimes(self, stock: Stock, home: FieldPath) -> None:
@@ -345,9 +345,9 @@ class _Checks:
         else:
             for position in (0, 2) if is_index else (0, 1, 2):
                 self.positive(start[position], (*path, position), f"p{position + 1}")
-            cause = f"p3 starts at {start[2]:g}, outside its bounds of exp(±{LOG_P3_BOUND:g})."
+            cause = f"p3 starts at {start[2]:g}, outside its bounds of exp(±{LOG_P3_BOUNDS[1]:g})."
             self.require(
-                is_index or not estimated or abs(np.log(start[2])) <= LOG_P3_BOUND, (*path, 2), cause
+                is_index or not estimated or abs(np.log(start[2])) <= LOG_P3_BOUNDS[1], (*path, 2), cause
             )
 
     def fleet(self, fleet: Fleet, path: FieldPath, observed: Any) -> None:

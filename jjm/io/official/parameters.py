@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jjm.engine import Model
 from jjm.errors import InputError, InputWarning
 from jjm.io.official.par import ParFile, read_par
 from jjm.io.text import StrPath
@@ -87,7 +88,7 @@ def _selectivity(kind: str, records: list[_Record]) -> dict[str, list[Ints]]:
 
 
 def par_layout(model: CatchAtAge) -> dict[str, Ints]:
-    """The blocks of a `.par` in their order, as positions [rows, columns] in our vector; −1 is a placeholder."""
+    """The blocks of a `.par` in order, as positions [rows, columns] in our vector; −1 is a placeholder."""
     spec, records = model.fitted_spec, _records(model)
 
     def leaf(name: str) -> Ints:
@@ -182,7 +183,7 @@ def par_vector(model: CatchAtAge, path: StrPath) -> Floats:
     return x
 
 
-def start_from_par(model: CatchAtAge, path: StrPath) -> CatchAtAge:
+def start_from_par(model: Model, path: StrPath) -> CatchAtAge:
     """The model with the estimates in a `.par` file as its start.
 
     What the model fixes keeps its value, with a warning where the file has another. A fixed R0 is the
