@@ -28,6 +28,18 @@ KINDS = {
         "jjm.models.production.spec:ProductionSpec",
         "jjm.models.production.model:Production",
     ),
+    "stock_reduction": Kind(
+        "jjm.io.catch_driven.stock_reduction:StockReductionFile",
+        "jjm.io.catch_driven.stock_reduction:read_spec",
+        "jjm.models.stock_reduction.spec:StockReductionSpec",
+        "jjm.models.stock_reduction.model:StockReduction",
+    ),
+    "aspm": Kind(
+        "jjm.io.catch_driven.aspm:AspmFile",
+        "jjm.io.catch_driven.aspm:read_spec",
+        "jjm.models.aspm.spec:AspmSpec",
+        "jjm.models.aspm.model:Aspm",
+    ),
 }
 
 

@@ -12,7 +12,7 @@ from jjm.io.catch_driven.schema import CatchDrivenFile, IndexTable, Ogive, setti
 from jjm.io.model_file import ModelFile
 from jjm.io.schema import TableFile
 from jjm.io.tables import Column, Table
-from jjm.models.catch_driven.spec import Index, Setting
+from jjm.models.catch_driven.spec import ZERO, Index
 
 YEAR = Column("year", "year")
 INDEX_COLUMNS = (
@@ -137,10 +137,9 @@ def read_index(
         cv,
         q=setting(keys.q),
         sigma=setting(keys.sigma),
-        sigma_add=setting(keys.sigma_add) or Setting(0.0),
+        sigma_add=setting(keys.sigma_add) or ZERO,
         sigma_floor=keys.sigma_floor,
         q_changes={year: ratio.setting() for year, ratio in keys.q_changes.items()},
-        future_q=keys.future_q,
         **own,
     )
 

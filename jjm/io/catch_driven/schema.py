@@ -106,7 +106,6 @@ class IndexTable(Schema):
     sigma_add: NonNegativeParameter | None = None
     sigma_floor: Annotated[float, Field(ge=spec.LEAST_SIGMA, le=5)] = spec.LEAST_SIGMA
     q_changes: Annotated[dict[int, Parameter], ByYear] = Field(default_factory=dict)
-    future_q: Literal["first", "last"] = "last"
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -125,7 +124,7 @@ class GrowthTable(Schema):
     b: Annotated[float, Field(gt=0, le=10)]
 
     def growth(self) -> spec.Growth:
-        return spec.Growth(**self.model_dump())
+        return spec.Growth(self.linf, self.k, self.t0, self.a, self.b)
 
 
 class Ogive(Schema):

@@ -1,1 +1,1 @@
-"""What the production, stock reduction and age-structured production models share: each takes catch as known."""
+"""What the production model, stock reduction and the ASPM share: each takes catch as known."""

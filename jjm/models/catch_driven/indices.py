@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     log_sigma: Any
     sigma_add: Any
     log_q_ratio: Any  # [rows, elements]
-    future_q_ratio: Any  # [indices, elements]
+    last_q_ratio: Any  # [indices, elements]
     closed_q: bool  # whether any index needs the closed form, which ties all its years together
     closed_sigma: bool
 
@@ -102,7 +102,7 @@ def arrange(
         for year in sorted(each.q_changes):
             column = np.array(list(ratios)) == f"{each.name},{year}"
             in_force[(index == n) & (years >= year)] = column
-            future[n] = column * (each.future_q == "last")
+            future[n] = column
 
     def spread(chosen: Mapping[str, Any]) -> Any:
         return np.eye(len(names))[:, np.isin(names, list(chosen))]
@@ -119,7 +119,7 @@ def arrange(
         log_sigma=spread(sigma),
         sigma_add=spread(added),
         log_q_ratio=in_force,
-        future_q_ratio=future,
+        last_q_ratio=future,
         closed_q=len(q) < len(names),
         closed_sigma=len(sigma) + len(added) < len(names),
     )
@@ -137,16 +137,17 @@ def closed_forms(rows: Rows) -> tuple[Any, Any]:
     return rows.log_q.sum(axis=1) == 0, rows.log_sigma.sum(axis=1) + rows.sigma_add.sum(axis=1) == 0
 
 
-def _mean(rows: Rows, values: jax.Array, weight: jax.Array, otherwise: float) -> jax.Array:
+def mean_by_series(rows: Any, values: jax.Array, weight: jax.Array, otherwise: float) -> jax.Array:
+    """The weighted mean of each series in `rows.member`, or `otherwise` where none of its rows counts."""
     total = rows.member @ weight
     return jnp.where(total > 0, rows.member @ (weight * values) / jnp.where(total > 0, total, 1.0), otherwise)
 
 
 def _best_q(rows: Rows, ratio: jax.Array, weight: jax.Array, variance: jax.Array, free_sigma: Any) -> Any:
-    """The maximum-likelihood q, given each observation's ratio to abundance. Robust errors use the lognormal's."""
+    """The maximum-likelihood q from each row's ratio to abundance. Robust errors use the lognormal's."""
     if rows.errors != "normal":
-        return jnp.exp(_mean(rows, jnp.log(ratio), weight / variance, 0.0))
-    first, second = (_mean(rows, ratio**power / variance, weight, 1.0) for power in (1, 2))
+        return jnp.exp(mean_by_series(rows, jnp.log(ratio), weight / variance, 0.0))
+    first, second = (mean_by_series(rows, ratio**power / variance, weight, 1.0) for power in (1, 2))
     return jnp.where(free_sigma, first, 2 * second / (first + jnp.sqrt(first**2 + 4 * second)))
 
 
@@ -167,7 +168,7 @@ def fit_indices(p: Parameters, data: Mapping[str, Any], abundance: jax.Array) ->
     expected = q[rows.index] * abundance
     if rows.closed_sigma:
         residual = value / expected - 1 if rows.errors == "normal" else jnp.log(value / expected)
-        mean_square = _mean(rows, residual**2, weight, 1.0)
+        mean_square = mean_by_series(rows, residual**2, weight, 1.0)
         sigma = jnp.where(free_sigma, jnp.sqrt(jnp.maximum(mean_square, rows.sigma_floor**2)), sigma)
     return IndexFit(q, sigma, expected, jnp.sqrt(rows.known_variance + sigma[rows.index] ** 2))
 

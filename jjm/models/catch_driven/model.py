@@ -9,8 +9,10 @@ from jjm.engine import Fit, Labels, Model, Observed
 from jjm.engine.layout import Mask, Vector
 from jjm.engine.search import Search
 from jjm.errors import InputError
+from jjm.models.catch_driven.future import observer
 from jjm.models.catch_driven.indices import Rows, closed_forms
 from jjm.models.catch_driven.leaves import Leaves
+from jjm.models.projection import Projector
 
 BY_YEAR = ("stock", "year")
 SERIES = ("ssb", "biomass", "recruitment", "f", "depletion", "b_over_bmsy", "f_over_fmsy")
@@ -83,6 +85,26 @@ class CatchDriven(Model):
         peeled = sum(arguments["years"] for method, arguments in self.changes if method == "peel")
         last = max(self.data["catch"].shape[1] - 1, self.rows.year.max())
         return int(self.spec.first_year + last - peeled)
+
+    def _projector(self, begin: Any, step: Any, settings: dict[str, Any], **own: Any) -> Projector:
+        """A projector that simulates the indices. `own` has `normals` for the dynamics alone."""
+        last, count = int(self.data["last"]), len(self.spec.indices)
+        value, weight = self.observed("index")
+        counts = (weight > 0) & (self.rows.year <= last)
+        past = np.full((count, last + 1), np.nan)
+        past[self.rows.index[counts], self.rows.year[counts]] = value[counts]
+        return Projector(
+            begin=begin,
+            step=step,
+            data={**self.data, **settings, "observer": observer(self.rows, counts, own.pop("future_q"))},
+            stocks=self.coords["stock"],
+            fleets=self.coords["fishery"],
+            past_catch=self.data["catch"][:, : last + 1].T,
+            past_indices=dict(zip(self.coords["index"], past, strict=True)),
+            normals=own.pop("normals") + count,
+            uniforms=count,
+            **{"fleet_stock": np.zeros(len(self.coords["fishery"]), int)} | own,
+        )
 
     # Peels
 
@@ -228,7 +250,7 @@ class CatchDriven(Model):
         if missed := self._shortfalls(fit.detail_values["catch_shortfall"]):
             warnings.append(
                 f"The model could not take all of the catch. It fell short by {listed(missed)}. "
-                "The stock that it describes is too small for the reported catches; see details.catch_shortfall."
+                "The stock that it describes is too small for the reported catches."
             )
         if self.rows.errors == "sum_of_squares":
             warnings.append(
@@ -236,6 +258,14 @@ class CatchDriven(Model):
                 'sigma = 0.71. With errors = "lognormal" they follow the scatter of the data.'
             )
         return warnings + self._review_indices(fit)
+
+    def _review_msy(self, fit: Fit) -> list[str]:
+        return [
+            f"The equilibrium yield of {stock} still rises at max_exploitation, {self.spec.max_exploitation:g}, "
+            "so its msy, bmsy, fmsy and the status against them are those at that limit."
+            for stock, on_limit in zip(self.coords["stock"], fit.detail_values["msy_on_limit"], strict=True)
+            if on_limit
+        ]
 
     def _review_indices(self, fit: Fit) -> list[str]:
         counts, warnings = self.observed("index").weight > 0, []
@@ -248,13 +278,14 @@ class CatchDriven(Model):
                 and fit.derived_values["sigma"][n] <= index.sigma_floor * 1.000001
             ):
                 warnings.append(
-                    f"The sigma of index '{index.name}' is held at its sigma_floor, {index.sigma_floor:g}: the "
-                    f"model fits it more closely (to {spread * index.sigma_floor:.3g}), so results depend on it."
+                    f"The sigma of index '{index.name}' is held at its sigma_floor, {index.sigma_floor:g}. "
+                    f"The model fits it to {spread * index.sigma_floor:.3g}, so results depend on the floor."
                 )
             elif spread > POOR_FIT and self.rows.errors != "robust":
+                key = "sigma" if index.cv is None else "sigma_add"
                 warnings.append(
-                    f"The residuals of index '{index.name}' are {spread:.1f} times as large as its stated error, "
-                    f"so standard errors are too small. Estimate its {'sigma' if index.cv is None else 'sigma_add'}."
+                    f"The residuals of index '{index.name}' are {spread:.1f} times its stated error, "
+                    f"so standard errors are too small. Estimate its {key}."
                 )
         return warnings
 

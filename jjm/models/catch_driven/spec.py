@@ -32,7 +32,7 @@ class Setting:
     prior: Prior | None = None
 
 
-ESTIMATED = Setting(estimate=True)
+ESTIMATED, ZERO, ONE = Setting(estimate=True), Setting(0.0), Setting(1.0)
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,9 @@ class Index:
     cv: Floats | None = None  # with these, `sigma_add` takes the place of `sigma`
     q: Setting | None = None
     sigma: Setting | None = None
-    sigma_add: Setting = Setting(0.0)
+    sigma_add: Setting = ZERO
     sigma_floor: float = LEAST_SIGMA
     q_changes: dict[int, Setting] = field(default_factory=dict)  # from each year on, a ratio to the first q
-    future_q: Literal["first", "last"] = "last"
     timing: float = 0.0  # the share of the year that has passed
     of: tuple[str, ...] = ()  # the species or the fleet whose biomass it follows
 

@@ -7,10 +7,12 @@ import numpy as np
 from jjm.engine import Fit
 from jjm.engine.layout import Vector
 from jjm.models.catch_driven import indices
+from jjm.models.catch_driven.future import optional_sd
 from jjm.models.catch_driven.leaves import SIGMA_BOUNDS, Leaves, ample_b0, b0_bounds
 from jjm.models.catch_driven.model import BY_YEAR, CatchDriven
-from jjm.models.production import dynamics
+from jjm.models.production import dynamics, projection
 from jjm.models.production.spec import SHAPED, ProductionSpec
+from jjm.models.projection import Projector
 
 R_BOUNDS = (1e-3, 3.0)
 P_BOUNDS = (0.05, 0.95)
@@ -58,6 +60,11 @@ class Production(CatchDriven):
             random=["log_biomass"] * state_space,
         )
 
+    def projector(self, *, sigma_process: float | None = None, future_q: str = "last") -> Projector:
+        """`sigma_process` is the sd of ln biomass about each year's prediction: by default the fit's, or 0."""
+        settings = {"future_sigma": optional_sd("sigma_process", sigma_process)}
+        return self._projector(projection.begin, projection.step, settings, normals=1, future_q=future_q)
+
     def _scan_lines(self, x: Vector) -> Any:
         at = self.layout.positions["log_r"]
         if not self.free[at]:
@@ -82,7 +89,7 @@ class Production(CatchDriven):
 
 
 def _trend(spec: ProductionSpec, years: np.ndarray) -> np.ndarray:
-    """A rough course of biomass relative to the first year's: the longest index, flattened to stay above half."""
+    """A rough course of depletion: the longest index, flattened to stay above a half."""
     index = max(spec.indices, key=lambda index: index.years.size)
     level = np.interp(years, index.years, index.values)
     return 0.5 + 0.5 * level / level.max()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from jjm.models.catch_driven.spec import ESTIMATED, SHORTFALL_PENALTY, Errors, Index, Setting
+from jjm.models.catch_driven.spec import ESTIMATED, ONE, SHORTFALL_PENALTY, Errors, Index, Setting
 from jjm.models.spec import Floats
 
 Curve = Literal["schaefer", "fox", "pella_tomlinson", "parabola"]
@@ -23,8 +23,8 @@ class ProductionSpec:
     curve: Curve = "schaefer"
     b0: Setting = ESTIMATED
     r: Setting = ESTIMATED
-    p: Setting = Setting(0.4)
-    initial_depletion: Setting = Setting(1.0)
+    p: Setting = ESTIMATED
+    initial_depletion: Setting = ONE
     sigma_process: Setting | None = None  # with it, log biomass is a random effect
     max_exploitation: float = 0.95
     shortfall_penalty: float = SHORTFALL_PENALTY

@@ -1,0 +1,1 @@
+"""The age-structured production model (ASPM) of Johnston and Butterworth (2016), for any stock."""
