@@ -83,7 +83,7 @@ class Survey:
         return np.bincount(self.fish["at"], self.fish["count"] * values, len(self.sets))
 
     def borrow(self, per_pot: np.ndarray) -> np.ndarray:
-        """Fill the rows [sets, ...] of sets with a catch but no measured fish, in proportion to that catch."""
+        """Fill the rows [sets, ...] of sets with a catch but no lengths, in proportion to that catch."""
         rates, measured = self.sets["catch_rate"].to_numpy(), self.by_set(np.array(1.0)) > 0
         wanting, donors, filled = ~measured & (rates > 0), measured & (rates > 0), per_pot.copy()
         for at in np.flatnonzero(wanting):

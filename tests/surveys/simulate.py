@@ -8,7 +8,9 @@ import pandas as pd
 YEARS = np.arange(2001, 2016)
 CATCH = np.array([60, 110, 160, 200, 220, 210, 190, 150, 110, 70, 50, 50, 60, 70, 80], float)  # t
 B0, GROWTH = 1500.0, 0.35  # Schaefer's model
-Z = 0.3
+Z, AGES = 0.3, np.arange(2, 31)
+AT_AGE = np.exp(-Z * AGES) * np.where(AGES < 4, 0.3 * (AGES - 1), 1)
+AT_AGE /= AT_AGE.sum()
 LENGTH_WEIGHT = (1.224e-5, 3.0746)  # kg and cm
 STRATA = pd.DataFrame(
     {
@@ -69,18 +71,17 @@ def observed_tows(rng, years=(2012, 2013, 2014, 2015), trips=4):
     return pd.DataFrame(rows, columns=["trip", "date", "catch", "JMD", "JMM", "JMN"])
 
 
-def potting(rng, years=(2007, 2011, 2015), sets=6, fish_per_pot=5):
+def potting(rng, years=(2007, 2011, 2015), sets=6, decline=0.85):
     """Sites differ and keep their quality, males outgrow females, and Z is 0.3 from age 4."""
-    quality, ages = rng.normal(0, 0.5, (len(STRATA), 10)), np.arange(2, 31)
-    at_age = np.exp(-Z * ages) * np.where(ages < 4, 0.3 * (ages - 1), 1)
+    quality = rng.normal(0, 0.5, (len(STRATA), 10))
     pots, fish = [], []
     for number, year in enumerate(years):
         for stratum, name in enumerate(STRATA["stratum"]):
             for i, site in enumerate(rng.choice(10, sets, replace=False)):
                 code, wind = stratum * sets + i + 1, rng.integers(0, 7)
-                rate = fish_per_pot * 0.85**number * np.exp(quality[stratum, site] + rng.normal(0, 0.2))
+                rate = 5 * decline**number * np.exp(quality[stratum, site] + rng.normal(0, 0.2))
                 for pot in range(1, 7):
-                    age = rng.choice(ages, rng.poisson(rate), p=at_age / at_age.sum())
+                    age = rng.choice(AGES, rng.poisson(rate), p=AT_AGE)
                     male = rng.random(len(age)) < 0.5
                     length = (
                         np.where(male, 52, 44)
