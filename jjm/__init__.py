@@ -22,6 +22,9 @@ _HOMES = {
     "InputError": "jjm.errors",
     "InputWarning": "jjm.errors",
     "load": "jjm.io.load",
+    "project": "jjm.analysis.projection",
+    "IndexRule": "jjm.analysis.projection",
+    "kobe": "jjm.analysis.status",
     "write_jjm_results": "jjm.io.official.results",
     "profile": "jjm.analysis.profiles",
     "profile_interval": "jjm.analysis.profiles",
@@ -35,6 +38,10 @@ _HOMES = {
     "Posterior": "jjm.engine.sampling.posterior",
     "save_posterior": "jjm.io.stored_posterior",
     "open_posterior": "jjm.io.stored_posterior",
+    "bayesian_sensitivity": "jjm.io.bayesian_runs",
+    "prior_posterior": "jjm.analysis.bayes.priors",
+    "plot_prior_posterior": "jjm.report.posterior_plots",
+    "plot_bayesian_sensitivity": "jjm.report.posterior_plots",
 }
 
 __all__ = sorted(_HOMES)

@@ -25,6 +25,8 @@ COMMANDS = {
     "self-test": "jjm.cli.diagnostics:self_test",
     "sensitivity": "jjm.cli.diagnostics:sensitivity",
     "sample": "jjm.cli.sample:sample",
+    "bayesian-sensitivity": "jjm.cli.sample:bayesian_sensitivity",
+    "project": "jjm.cli.project:project",
     "examples": "jjm.cli.files:examples",
     "convert": "jjm.cli.files:convert",
     "survey": "jjm.cli.survey:app",

@@ -1,0 +1,217 @@
+"""The compiled programs. Each runs one scenario, so more scenarios of a kind compile nothing.
+
+R counts the replicates, Y the projected years, S the stocks and F the fleets.
+"""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jjm.analysis.projection.draws import Spread
+from jjm.analysis.projection.rules import Seen
+from jjm.analysis.projection.scenarios import Scenario, table_of
+from jjm.engine import Model, delta
+from jjm.engine.curvature import Matrix
+from jjm.engine.layout import Vector
+from jjm.engine.problem import Problem
+from jjm.engine.program import program
+from jjm.engine.runtime import on_all_cores
+from jjm.errors import InputError
+from jjm.models.projection import Kind, Projector, Start, Year
+
+Paths = dict[str, Any]  # by quantity: [Y, S, ...], or [Y, F, ...] for "fleet_catch"
+
+BLOCK = 64  # parameter vectors, or directions of the delta method, in one call
+MET = 1e-7  # a catch within this share of its target is no shortfall
+
+
+class Parts(NamedTuple):
+    """A projector as the data of a `Problem`, which tells arrays from settings."""
+
+    begin: Any
+    step: Any
+    data: Any
+    members: Any  # [S, F]: one-hot
+    fleets: tuple[str, ...]
+    measure: str
+    bmsy: Any  # [S]: the user's own, or NaN
+
+
+class Noise(NamedTuple):
+    normal: Any  # [Y, normals, ...]
+    uniform: Any  # [Y, uniforms, ...]
+
+
+def problem_of(model: Model, projector: Projector, bmsy: Any) -> Problem:
+    count = len(projector.stocks)
+    members = np.eye(count)[:, np.asarray(projector.fleet_stock, dtype=int)]
+    bmsy = np.full(count, np.nan) if bmsy is None else bmsy
+    functions = (projector.begin, projector.step)
+    parts = Parts(*functions, projector.data, members, tuple(projector.fleets), projector.measure, bmsy)
+    return jax.device_put(model.replace(data=parts).problem)
+
+
+@program(once=True)
+def _start(problem: Problem, x: jax.Array) -> Start:
+    parts: Parts = problem.data
+    start = parts.begin(problem.structure.layout.unflatten(x), parts.data)
+    start, own = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start), jnp.isnan(parts.bmsy)
+    return Start(
+        start.fixed,
+        start.state,
+        jnp.broadcast_to(start.b0, own.shape),
+        jnp.where(own, start.bmsy, parts.bmsy),
+        jnp.where(own, start.has_bmsy, 1.0),
+        jnp.broadcast_to(start.has_fmsy, own.shape),
+    )
+
+
+@program()
+def _starts(problem: Problem, draws: jax.Array) -> Start:
+    return jax.vmap(lambda x: _start(problem, x), out_axes=-1)(draws)
+
+
+def starts(problem: Problem, draws: Matrix) -> Start:
+    """The start of each replicate, along the last axis of every leaf."""
+    padded = np.resize(draws, (-(-len(draws) // BLOCK), BLOCK, draws.shape[1]))
+    blocks = on_all_cores(lambda block: jax.device_get(_starts(problem, block)), padded)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., : len(draws)], *blocks)
+
+
+def _advice(rule: Any, seen: Seen, fleets: tuple[str, ...], shares: jax.Array) -> tuple[Kind, jax.Array]:
+    try:
+        advice = rule(seen)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "a harvest rule is compiled, so write it with jax.numpy, and with jnp.where in place of `if`."
+        ) from error
+    if isinstance(advice, Mapping):
+        table_of(advice, fleets)
+    values = [advice.get(fleet, 0.0) for fleet in fleets] if isinstance(advice, Mapping) else [advice]
+    if any(value is None or jnp.size(value) != 1 for value in values):
+        raise InputError("a harvest rule must return one total catch, or a dict of one catch for each fleet.")
+    catch = jnp.maximum(jnp.stack([jnp.asarray(value, dtype=float).reshape(()) for value in values]), 0.0)
+    return ("by_fleet", catch) if isinstance(advice, Mapping) else ("total", catch * shares)
+
+
+def _remember(seen: Seen, indices: dict[str, Any], catch: dict[str, Any], advice: jax.Array) -> Seen:
+    later = jax.tree.map(
+        lambda past, new: jnp.append(past[1:], new), (seen.indices, seen.catch), (indices, catch)
+    )
+    return Seen(seen.year + 1, *later, advice)
+
+
+def _year(
+    parts: Parts, kind: Kind, start: Start, state: Any, year: tuple[Any, ...]
+) -> tuple[Any, Paths, Any]:
+    """One year of one replicate: the next state, what is reported, and the indices."""
+    target = year[0]
+    state, (series, catch, indices) = parts.step(start.fixed, state, Year(kind, *year), parts.data)
+
+    def by_stock(by_fleet: jax.Array) -> jax.Array:
+        return jnp.sum(parts.members * by_fleet[None], axis=1)
+
+    values = OrderedDict((name, jnp.reshape(value, start.b0.shape)) for name, value in series.items())
+    values[f"{parts.measure}_over_bmsy"] = values[parts.measure] / start.bmsy
+    values["catch"], values["shortfall"] = by_stock(catch), jnp.zeros_like(start.b0)
+    if kind in ("total", "by_fleet"):
+        asked, taken = (by_stock(target), values["catch"]) if kind == "total" else (target, catch)
+        short = jnp.where(taken >= (1 - MET) * asked, 0.0, asked - jnp.nan_to_num(taken))
+        values["shortfall"] = short if kind == "total" else by_stock(short)
+    if len(parts.fleets) > 1:
+        values["fleet_catch"] = catch
+    return state, values, indices
+
+
+@program(static_argnums=(0,))
+def _simulate(kind: Kind, problem: Problem, start: Start, noise: Noise, targets: jax.Array) -> Paths:
+    def year(state: Any, given: tuple[Any, ...]) -> tuple[Any, Paths]:
+        def one(start: Start, state: Any, noise: Noise) -> tuple[Any, Paths]:
+            return _year(problem.data, kind, start, state, (*given[:2], *noise))[:2]
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(start, state, given[2])
+
+    return jax.lax.scan(year, start.state, (targets, jnp.arange(len(targets)), noise))[1]
+
+
+@program(static_argnums=(0,))
+def _close_loop(
+    names: tuple[str, ...],
+    problem: Problem,
+    start: Start,
+    noise: Noise,
+    shares: jax.Array,
+    rule: Any,
+    seen: Seen,
+) -> Paths:
+    parts: Parts = problem.data
+
+    def replicate(start: Start, noise: Noise) -> Paths:
+        def year(carried: tuple[Any, Seen], given: tuple[Any, Noise]) -> tuple[tuple[Any, Seen], Paths]:
+            state, seen = carried
+            kind, target = _advice(rule, seen, parts.fleets, shares)
+            state, values, indices = _year(parts, kind, start, state, (target, given[0], *given[1]))
+            catch = values.get("fleet_catch", values["catch"] @ parts.members)
+            observed = {name: indices[i] for i, name in enumerate(names)}
+            following = _remember(seen, observed, dict(zip(parts.fleets, catch, strict=True)), target.sum())
+            return (state, following), values | {"advice": target.sum()}
+
+        return jax.lax.scan(year, (start.state, seen), (jnp.arange(len(noise.normal)), noise))[1]
+
+    return jax.vmap(replicate, in_axes=-1, out_axes=-1)(start, noise)
+
+
+def simulate(problem: Problem, start: Start, noise: Noise, scenario: Scenario, seen: Seen) -> Paths:
+    """The paths [Y, S, R] of one scenario."""
+    if scenario.rule is None:
+        return jax.device_get(_simulate(scenario.kind, problem, start, noise, scenario.targets))
+    names = tuple(seen.indices)  # in the model's order, which a compiled program's dict would lose
+    return jax.device_get(_close_loop(names, problem, start, noise, scenario.targets, scenario.rule, seen))
+
+
+@program(static_argnums=(0,), once=True)
+def _linearised(
+    kind: Kind, problem: Problem, start: Start, noise: Noise, targets: jax.Array, directions: jax.Array
+) -> tuple[Paths, Paths]:
+    """A path, and the sum of its squared slopes along directions in the start and the normal deviates."""
+    centre, restore = ravel_pytree((start, noise.normal))
+
+    def path(flat: jax.Array) -> Paths:
+        start, normal = restore(flat)
+        given = (targets, jnp.arange(len(targets)), normal, noise.uniform)
+        return jax.lax.scan(
+            lambda s, year: _year(problem.data, kind, start, s, year)[:2], start.state, given
+        )[1]
+
+    values, slopes = jax.vmap(lambda d: jax.jvp(path, (centre,), (d,)), out_axes=(None, -1))(directions)
+    return values, jax.tree.map(lambda each: jnp.sum(each**2, axis=-1), slopes)
+
+
+def start_directions(problem: Problem, x: Vector, start: Start, spread: Spread | None) -> Matrix:
+    """Independent directions [count, values of the start], each of one standard error."""
+    if spread is None:
+        return np.zeros((0, sum(np.size(leaf) for leaf in jax.tree.leaves(start))))
+    directions = (delta.jacobian(_start, problem, x, spread.positions, values=start) @ spread.factor).T
+    # The start has far fewer values than a large model has parameters.
+    return np.linalg.qr(directions, mode="r") if len(directions) > directions.shape[1] else directions
+
+
+def delta_method(
+    problem: Problem, start: Start, directions: Matrix, noise: Noise, scenario: Scenario
+) -> tuple[Paths, Paths]:
+    """The path [Y, S] with no random deviations, and its errors from those and from the parameters."""
+    (count, size), deviates = directions.shape, noise.normal.size
+    variances = []
+    for first in range(0, max(count + deviates, 1), BLOCK):
+        block = np.hstack([np.zeros((BLOCK, size)), np.eye(BLOCK, deviates, first - count)])
+        block[: len(directions[first : first + BLOCK]), :size] = directions[first : first + BLOCK]
+        values, variance = jax.device_get(
+            _linearised(scenario.kind, problem, start, noise, scenario.targets, block)
+        )
+        variances.append(variance)
+    return values, jax.tree.map(lambda *parts: np.sqrt(sum(parts)), *variances)

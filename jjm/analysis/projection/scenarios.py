@@ -1,0 +1,142 @@
+"""Scenarios from arguments or a model file, checked and labelled by what they compute."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jjm.analysis.projection.rules import IndexRule, completed
+from jjm.errors import InputError, suggest
+from jjm.models.projection import Kind, Projector, number_option
+
+KEYS = ("f_multipliers", "fmsy_multipliers", "catches", "rules")
+
+
+class Scenario(NamedTuple):
+    label: str
+    kind: Kind
+    targets: Any  # [years] or [years, fleets]; for a rule, each fleet's share [fleets] of a total
+    rule: Any = None  # a callable pytree
+
+
+@contextmanager
+def under(key: str, file: Any = None) -> Iterator[None]:
+    """Place any refusal below a key."""
+    try:
+        yield
+    except InputError as error:
+        place = ".".join(part for part in (key, error.place) if part)
+        raise InputError(error.cause, error.file or file, place) from None
+
+
+def table_of(value: Any, known: Any) -> dict[str, Any]:
+    """A table whose keys are all known."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"must be a table of names and values, not {value!r}.")
+    for key in value:
+        if key not in known:
+            raise InputError(f"unknown name. {suggest(key, known) or 'There are none.'}", place=str(key))
+    return dict(value)
+
+
+def _listed(value: Any) -> list[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _by_year(value: Any, years: int) -> tuple[Any, str]:
+    """Catches [years], of which the last given lasts to the end, and how to write them."""
+    given = [number_option("", each, 0) for each in _listed(value)]
+    if not 0 < len(given) <= years:
+        raise InputError(
+            f"a list by year needs from 1 to {years} catches, the years projected, not {len(given)}."
+        )
+    return np.pad(given, (0, years - len(given)), mode="edge"), "/".join(f"{each:.10g}" for each in given)
+
+
+def _shares(projector: Projector, among: Any = True) -> Any:
+    """How the last catch that any of some fleets took was split between them."""
+    past = np.asarray(projector.past_catch, dtype=float) * among
+    past = past[past.sum(axis=1) > 0]
+    last = past[-1] if len(past) else np.ones(len(projector.fleets)) * among
+    if not last.any():
+        raise InputError("this stock has no fishery.")
+    return last / last.sum()
+
+
+def _catch(value: Any, projector: Projector, years: int, label: str = "") -> Scenario:
+    if not isinstance(value, Mapping):
+        total, text = _by_year(value, years)
+        return Scenario(label or f"Catch {text}", "total", np.outer(total, _shares(projector)))
+    fleets, stocks = list(projector.fleets), list(projector.stocks)
+    by_fleet = all(name in fleets for name in table_of(value, fleets + stocks))
+    if not value or not (by_fleet or all(name in stocks for name in value)):
+        raise InputError("a table of catches must name either fleets or stocks.")
+    targets, texts = np.zeros((years, len(fleets))), []
+    for name, given in value.items():
+        with under(name):
+            catch, text = _by_year(given, years)
+            among = (
+                np.equal(fleets, name) if by_fleet else np.equal(projector.fleet_stock, stocks.index(name))
+            )
+            targets += np.outer(catch, _shares(projector, among))
+        texts.append(f"{name}={text}")
+    return Scenario(label or f"Catch {' + '.join(texts)}", "by_fleet" if by_fleet else "total", targets)
+
+
+def _catches(value: Any, projector: Projector, years: int) -> Iterator[Scenario]:
+    if not isinstance(value, Mapping):
+        yield from (_catch(each, projector, years) for each in _listed(value))
+        return
+    for label, each in value.items():
+        with under(str(label)):
+            if label in (*projector.fleets, *projector.stocks):
+                raise InputError(
+                    "keys here label scenarios. For one scenario by fleet or stock, put the table in a list."
+                )
+            yield _catch(each, projector, years, str(label))
+
+
+def _rules(value: Any, projector: Projector) -> Iterator[Scenario]:
+    named = value.items() if isinstance(value, Mapping) else [("", each) for each in _listed(value)]
+    for label, rule in named:
+        with under(str(label)):
+            if not callable(rule):
+                if not isinstance(rule, Mapping) or "index" not in rule:
+                    raise InputError("a rule is a function, or a table that names an index.")
+                rule = IndexRule(**table_of(rule, [each.name for each in fields(IndexRule)]))
+            if isinstance(rule, IndexRule):
+                name, rule = f"Rule on {rule.index}", completed(rule, projector)
+            else:
+                name = f"Rule {getattr(rule, '__name__', type(rule).__name__)}"
+                rule = rule if isinstance(rule, Partial) else Partial(rule)
+            yield Scenario(str(label) or name, "total", _shares(projector), rule)
+
+
+def _multiples(value: Any, kind: Kind, of: str, years: int) -> Iterator[Scenario]:
+    for each in _listed(value):
+        multiple = number_option("", each, 0, 1000)
+        label = "No fishing" if multiple == 0 else of if multiple == 1 else f"{multiple:.10g} x {of}"
+        yield Scenario(label, kind if multiple else "f", np.full(years, multiple))
+
+
+def scenarios(given: Mapping[str, Any], projector: Projector, last_year: int, years: int) -> list[Scenario]:
+    found: dict[str, Scenario] = {}
+    readers = (
+        lambda value: _multiples(value, "f", f"F{last_year}", years),
+        lambda value: _multiples(value, "fmsy", "Fmsy", years),
+        lambda value: _catches(value, projector, years),
+        lambda value: _rules(value, projector),
+    )
+    for key, read in zip(KEYS, readers, strict=True):
+        with under(key):
+            for scenario in list(read(given.get(key, ()))):
+                if scenario.label in found and scenario.label != "No fishing":
+                    raise InputError(f"two scenarios are called '{scenario.label}'.")
+                found[scenario.label] = scenario
+    if not found:
+        raise InputError(f"there is no scenario: give at least one of {', '.join(KEYS)}.")
+    return list(found.values())
