@@ -19,7 +19,7 @@ Records = dict[str, Any]  # arrays [chain, draw, ...]
 
 
 def _tuning(log_step: float) -> tuple[Any, ...]:
-    """Dual averaging's state at its start: the iterate, its mean, the mean error, the count and the centre."""
+    """Dual averaging's first state: the iterate, its mean, the mean error, the count and the centre."""
     return np.float64(log_step), np.float64(log_step), np.float64(0), np.int64(0), np.float64(log_step)
 
 
@@ -76,7 +76,7 @@ class Chains:
     def run(
         self, count: int, keep: tuple[str, ...], report: Callable[[float], None], tune_to: float | None = None
     ) -> Records:
-        """Make `count` transitions in each chain. With `tune_to`, adapt the step size to that acceptance rate."""
+        """Make `count` transitions in each chain. `tune_to` is an acceptance rate to tune the step size to."""
         stop, done = Event(), [0] * len(self.states)
 
         def one(chain: int) -> tuple[State, Records, int]:

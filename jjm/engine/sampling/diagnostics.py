@@ -82,6 +82,6 @@ def faults(table: pd.DataFrame, draws: Any, diverging: Any) -> list[str]:
         found.append(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior may be "
             f"missed. They began furthest from the mean, in sds, for {_worst(apart, 'apart', '+.1f')}. "
-            "Raise the target acceptance rate, or give bounds or priors that keep the objective finite and smooth."
+            "Raise the target acceptance rate, or give bounds that keep the objective finite and smooth."
         )
     return found

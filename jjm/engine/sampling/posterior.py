@@ -142,7 +142,8 @@ class Posterior(_Container):
         about, table, model = self.diagnostics, self.table, self.fit.model
         lines = [
             f"Posterior of {model.name}: {about['chains']} chains of {about['draws']} draws",
-            f"{'Converged' if about['converged'] else 'Not converged'}: R-hat is at most {about['max_rhat']:.3f} "
+            f"{'Converged' if about['converged'] else 'Not converged'}: "
+            f"R-hat is at most {about['max_rhat']:.3f} "
             f"and bulk ESS at least {about['min_ess_bulk']:.0f}, with {about['divergences']} divergences.",
             *(f"Warning: {text}" for text in about["warnings"]),
         ]
