@@ -22,6 +22,7 @@ _HOMES = {
     "InputError": "jjm.errors",
     "InputWarning": "jjm.errors",
     "load": "jjm.io.load",
+    "steepness_from_curve": "jjm.models.stock_reduction.yields",
     "project": "jjm.analysis.projection",
     "IndexRule": "jjm.analysis.projection",
     "kobe": "jjm.analysis.status",

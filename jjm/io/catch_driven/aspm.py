@@ -230,6 +230,8 @@ def read_spec(file: AspmFile, source: ModelFile) -> AspmSpec:
         raise source.error(
             "random deviations and an estimated sigma_r need recruitment.years.", "recruitment"
         )
+    if file.errors == "sum_of_squares":
+        raise source.error("the ASPM adds up likelihoods, which a sum of squares is not.", "errors")
     events = _model_years(file.extra_mortalities, file, source, years, "extra_mortalities")
     plain = ("name", "stock", "catch_unit", "errors", "max_exploitation", "shortfall_penalty")
     return AspmSpec(

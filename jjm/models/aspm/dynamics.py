@@ -46,7 +46,7 @@ def exploitable_biomass(biology: Biology, mass: jax.Array, midyear: jax.Array) -
 
 
 def shares_taken(f: jax.Array, selectivity: jax.Array, ceiling: Any) -> jax.Array:
-    """The share [..., fleets, ages] that each fleet takes. Together they take at most `ceiling` of any age."""
+    """The share [..., fleets, ages] that each fleet takes: together, at most `ceiling` of any age."""
     wanted = f[..., None] * selectivity
     return wanted * ceiling / jnp.maximum(jnp.sum(wanted, axis=-2, keepdims=True), ceiling)
 

@@ -80,7 +80,7 @@ def derived(p: Parameters, data: Data) -> dict[str, Any]:
     values = series(stock.numbers, stock.midyear, catch, data)
     values |= {
         "depletion": values["ssb"] / biology.b0,
-        "b_over_bmsy": values["ssb"] / msy.spawning_biomass[None],
+        "ssb_over_bmsy": values["ssb"] / msy.spawning_biomass[None],
         "f_over_fmsy": values["f"] / msy.harvest_rate[None],
         "b0": biology.b0[None],
         "r0": biology.r0[None],

@@ -15,7 +15,7 @@ from jjm.models.catch_driven.leaves import Leaves
 from jjm.models.projection import Projector
 
 BY_YEAR = ("stock", "year")
-SERIES = ("ssb", "biomass", "recruitment", "f", "depletion", "b_over_bmsy", "f_over_fmsy")
+SERIES = ("ssb", "biomass", "recruitment", "f", "depletion", "ssb_over_bmsy", "f_over_fmsy")
 BY_STOCK = ("b0", "r0", "msy", "bmsy", "fmsy", "current_biomass", "current_depletion")
 DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(SERIES, BY_YEAR),
@@ -30,9 +30,9 @@ POOR_FIT = 2.0  # a root mean square of standardised residuals
 KEPT_STARTS = 3
 
 
-def listed(items: Iterable[str], most: int = 6) -> str:
+def listed(items: Iterable[str], most: int = 6, between: str = ", ") -> str:
     items = list(items)
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+    return between.join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 class CatchDriven(Model):
@@ -105,6 +105,12 @@ class CatchDriven(Model):
             uniforms=count,
             **{"fleet_stock": np.zeros(len(self.coords["fishery"]), int)} | own,
         )
+
+    def profile_rise(self, objective: float, rise: float) -> float:
+        """A sum of squares of n residuals stands for the negative log-likelihood (n/2) ln SS."""
+        if self.rows.errors != "sum_of_squares":
+            return rise
+        return float(objective * np.expm1(2 * rise / np.count_nonzero(self.observed("index").weight)))
 
     # Peels
 
@@ -222,7 +228,7 @@ class CatchDriven(Model):
             raise InputError(
                 f"no stock size within bounds can supply the catch history of '{self.name}': with b0 at its "
                 f"upper bound, {sizes} {self.spec.catch_unit}, the model still cannot take "
-                f"{listed(self._shortfalls(min(short, key=np.sum)))}. "
+                f"{listed(self._shortfalls(min(short, key=np.sum)), between='; ')}. "
                 "Raise that bound, or check the units of the catch."
             )
 
@@ -249,19 +255,19 @@ class CatchDriven(Model):
         warnings = []
         if missed := self._shortfalls(fit.detail_values["catch_shortfall"]):
             warnings.append(
-                f"The model could not take all of the catch. It fell short by {listed(missed)}. "
+                f"The model could not take all of the catch. It fell short by {listed(missed, between='; ')}. "
                 "The stock that it describes is too small for the reported catches."
             )
         if self.rows.errors == "sum_of_squares":
             warnings.append(
-                "A sum of squares is not a likelihood: errors, intervals and posteriors treat it as one with "
-                'sigma = 0.71. With errors = "lognormal" they follow the scatter of the data.'
+                "A sum of squares is not a likelihood: standard errors and posteriors treat it as one with "
+                'sigma = 0.71. Profile intervals follow the scatter of the data, as errors = "lognormal" does.'
             )
         return warnings + self._review_indices(fit)
 
     def _review_msy(self, fit: Fit) -> list[str]:
         return [
-            f"The equilibrium yield of {stock} still rises at max_exploitation, {self.spec.max_exploitation:g}, "
+            f"The equilibrium yield of {stock} still rises at max_exploitation, "
             "so its msy, bmsy, fmsy and the status against them are those at that limit."
             for stock, on_limit in zip(self.coords["stock"], fit.detail_values["msy_on_limit"], strict=True)
             if on_limit

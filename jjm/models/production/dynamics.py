@@ -90,7 +90,7 @@ def derived(p: Parameters, data: Data) -> dict[str, Any]:
         "biomass": b0 * depletion,
         "f": _with_next_year(rate, jnp.nan),
         "depletion": depletion,
-        "b_over_bmsy": depletion / curve.peak,
+        "ssb_over_bmsy": depletion / curve.peak,
         "f_over_fmsy": _with_next_year(rate / curve.rate, jnp.nan),
         **{name: value[None] for name, value in by_stock.items()},
         "q": fit.q,

@@ -61,7 +61,7 @@ class Production(CatchDriven):
         )
 
     def projector(self, *, sigma_process: float | None = None, future_q: str = "last") -> Projector:
-        """`sigma_process` is the sd of ln biomass about each year's prediction: by default the fit's, or 0."""
+        """`sigma_process` is the sd of ln biomass about each prediction: by default the fit's, or 0."""
         settings = {"future_sigma": optional_sd("sigma_process", sigma_process)}
         return self._projector(projection.begin, projection.step, settings, normals=1, future_q=future_q)
 

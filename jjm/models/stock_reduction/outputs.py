@@ -14,9 +14,10 @@ from jjm.models.stock_reduction.yields import exploitation_rate, reference_yield
 
 F_VALUES = np.linspace(0.0, 2.0, 101)  # of the yield-per-recruit curve
 MCY_SHARE = 0.25  # method 1 of Annala et al. (1998)
-MASSES = ("ssb0", "mcy", "cay", "cay_equilibrium", "yield_per_recruit")
+MASSES = ("ssb0", "ssb_msy", "mcy", "cay", "cay_equilibrium", "yield_per_recruit")
 DIMS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("ssb0", "f01", "mcy", "cay", "cay_equilibrium", "msy_on_limit"), ("stock",)),
+    **dict.fromkeys(("ssb0", "ssb_msy", "f01", "mcy", "cay", "cay_equilibrium", "msy_on_limit"), ("stock",)),
+    "biomass_over_bmsy": BY_YEAR,
     "numbers": (*BY_YEAR, "age"),
     "numbers_by_sex": (*BY_YEAR, "sex", "age"),
     "yield_per_recruit": ("stock", "fishing_mortality"),
@@ -41,7 +42,8 @@ def derived(p: Parameters, data: Data) -> dict[str, Any]:
     f = jnp.where(data["reference_f"] > 0, data["reference_f"], yields.f01)
     return values | {
         "depletion": values["biomass"] / biology.b0[:, None],
-        "b_over_bmsy": values["biomass"] / yields.bmsy[:, None],
+        "biomass_over_bmsy": values["biomass"] / yields.bmsy[:, None],
+        "ssb_over_bmsy": values["ssb"] / yields.ssb_msy[:, None],
         "f_over_fmsy": values["f"] / yields.exploitation_msy[:, None],
         "b0": biology.b0,
         "ssb0": biology.ssb0,
@@ -50,6 +52,7 @@ def derived(p: Parameters, data: Data) -> dict[str, Any]:
         "current_depletion": current / biology.b0,
         "msy": yields.msy,
         "bmsy": yields.bmsy,
+        "ssb_msy": yields.ssb_msy,
         "fmsy": yields.exploitation_msy,
         "f01": yields.f01,
         "mcy": MCY_SHARE * f * biology.b0,

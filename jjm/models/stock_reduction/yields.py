@@ -1,4 +1,4 @@
-"""Yield per recruit, F0.1 and MSY under stock reduction's catch equation, and steepness from a fitted curve."""
+"""Yield per recruit, F0.1 and MSY in stock reduction, and steepness from a fitted stock-recruit curve."""
 
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ class Yields(NamedTuple):
 
     msy: jax.Array
     bmsy: jax.Array  # recruited biomass
+    ssb_msy: jax.Array
     exploitation_msy: jax.Array
     f01: jax.Array  # NaN where the slope never falls to a tenth
     found: jax.Array  # false where yield still rises at the cap
@@ -57,7 +58,12 @@ def reference_yields(biology: Biology, data: Data) -> Yields:
         by_goal, recruits, ["msy", "f0.1"], unfished=biology.b0[None], upper=upper
     )
     return Yields(
-        point.catch[0], point.biomass[0], point.f[0], jnp.where(found[1], point.f[1], jnp.nan), found[0]
+        point.catch[0],
+        point.biomass[0],
+        point.spawning_biomass[0],
+        point.f[0],
+        jnp.where(found[1], point.f[1], jnp.nan),
+        found[0],
     )
 
 
