@@ -76,7 +76,7 @@ class Chains:
     def run(
         self, count: int, keep: tuple[str, ...], report: Callable[[float], None], tune_to: float | None = None
     ) -> Records:
-        """Make `count` transitions in each chain. `tune_to` is an acceptance rate to tune the step size to."""
+        """Make `count` transitions a chain. `tune_to` is an acceptance rate to tune the step size to."""
         stop, done = Event(), [0] * len(self.states)
 
         def one(chain: int) -> tuple[State, Records, int]:

@@ -1,6 +1,6 @@
 """A leapfrog step that is divided where the posterior is stiffer than the step size allows for.
 
-A weakly informed selectivity or recruitment is free until it grows large enough to matter to the data, and
+A weakly informed parameter is often free until it matters to the data, or until the stock would collapse, and
 there meets a steep wall. One step size for everywhere either diverges at such walls or crawls between them.
 This is the deterministic form of the within-orbit adaptation of Bou-Rabee, Carpenter, Kleppe and Liu (2025).
 """
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 TOLERANCE = 2.0  # of the change of energy over one step
-HALVINGS = 5  # a wall too steep for these still gives a divergence
+HALVINGS = 10  # a wall too steep for these still gives a divergence
 
 
 class Phase(NamedTuple):
@@ -49,18 +49,20 @@ def divided_step(potential: Callable[[jax.Array], Any], start: Phase, size: jax.
         origin, count = _choose(returning, step.end, start), 1 << halvings
         length = jnp.where(returning, -size, size) / count
 
-        def leapfrog(_: Any, point: Phase) -> Phase:
+        def leapfrog(carried: tuple[Any, Phase]) -> tuple[Any, Phase]:
+            done, point = carried
             momentum = point.momentum - length / 2 * point.gradient
             z = point.z + length * momentum
             value, gradient = potential(z)
-            # A path through a point of no density is refused, whatever lies beyond it.
-            value = jnp.where(jnp.isfinite(point.potential), value, jnp.inf)
-            return Phase(z, momentum - length / 2 * gradient, value, gradient)
+            return done + 1, Phase(z, momentum - length / 2 * gradient, value, gradient)
 
-        end = jax.lax.fori_loop(0, count, leapfrog, origin)
+        # A path through a point of no density is refused, whatever lies beyond it.
+        made, end = jax.lax.while_loop(
+            lambda c: (c[0] < count) & jnp.isfinite(c[1].potential), leapfrog, (zero, origin)
+        )
         within = jnp.abs(end.energy - origin.energy) <= TOLERANCE
         end, used = _choose(returning, (step.end, step.halvings), (end, halvings))
-        step = Step(end, used, step.gradients + count, ~(returning & within))
+        step = Step(end, used, step.gradients + made, ~(returning & within))
         found = returning | within | (halvings == HALVINGS)
         done = (found & (halvings == 0)) | ~step.reversible | (found & ~jnp.isfinite(end.energy))
         return step, jnp.where(found, halvings - 1, halvings + 1), found, done

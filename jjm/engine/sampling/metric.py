@@ -9,8 +9,8 @@ from jjm.engine import curvature
 from jjm.engine.curvature import Matrix
 from jjm.engine.layout import Vector
 from jjm.engine.problem import value_and_gradient
-from jjm.engine.result import Fit
-from jjm.engine.sampling.support import Support
+from jjm.engine.sampling.ridge import slopes
+from jjm.engine.sampling.target import Target
 
 SINGULAR = 1e10  # the unit-diagonal Hessian's inverse has no larger variance if the Hessian is of any use
 
@@ -26,11 +26,18 @@ class Metric(NamedTuple):
         return solve_triangular(other.root, (self.centre - other.centre + z @ self.root.T).T).T
 
 
-def from_hessian(fit: Fit, support: Support) -> tuple[Metric, bool]:
+def from_hessian(target: Target) -> tuple[Metric, bool]:
     """The first metric, and whether the Hessian could give it. If not, it only has the scales about right."""
-    problem, at, x = fit.model.problem, np.flatnonzero(fit.model.free), fit.estimate.copy()
+    problem, at, x, support = target.problem, target.at, target.x, target.support
     gradient = np.asarray(value_and_gradient(problem, x)[1])[at]
     matrix = curvature.hessian(problem, x, at)
+    if target.ridge is not None:
+        moved, shear = (
+            np.searchsorted(at, target.ridge.at),
+            np.asarray(slopes(target.ridge, problem, x))[:, at],
+        )
+        matrix += matrix[:, moved] @ shear
+        matrix += shear.T @ matrix[moved]
     centre, slope, added = support.unconstrain(support.off_the_bounds(x[at], gradient, np.diag(matrix)))
     matrix = matrix * slope * slope[:, None] + np.diag(added)
     if np.isfinite(matrix).all() and (np.diag(matrix) > 0).all():

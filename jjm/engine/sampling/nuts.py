@@ -62,12 +62,12 @@ def advance(
         tuned = tune(settings.target_accept - accepted * (1 - divided / tree.num_proposals), state.tuning)
         tuning = jax.tree.map(lambda new, old: jnp.where(settings.adapt, new, old), tuned, state.tuning)
         state = State(tree.z_proposal, *tree.z_proposal_grad[:2], tuning)
-        values, _, log_slope, _ = target.support.constrain(target.coordinates(state.z))
+        values, log_jacobian = target.values(state.z)
         record = {
             "values": values,
             "z": state.z,
             "gradient": state.gradient,
-            "lp": -state.potential - jnp.sum(log_slope),
+            "lp": -state.potential - log_jacobian,
             "energy": tree.z_proposal_energy,
             "diverging": tree.diverging & (stopped == 0),
             "n_steps": gradients,

@@ -15,8 +15,7 @@ from jjm.engine.result import Fit
 from jjm.engine.sampling import diagnostics, groups, metric
 from jjm.engine.sampling.chains import Chains
 from jjm.engine.sampling.posterior import Origin, Posterior, assemble, columns
-from jjm.engine.sampling.support import Support
-from jjm.engine.sampling.target import PRIOR, Target
+from jjm.engine.sampling.target import Target
 from jjm.engine.search import Progress
 from jjm.errors import InputError
 
@@ -92,19 +91,16 @@ def draw(
     if not isinstance(fit, Fit):
         raise InputError(f"jjm.sample takes a fit or a model, not {fit!r}: make one with jjm.fit")
     model, report = fit.model, progress or (lambda _: None)
-    at = np.flatnonzero(model.free)
-    if not at.size:
+    if not model.free.any():
         raise InputError(f"every parameter of '{model.name}' is fixed, so there is nothing to sample")
     if options.chains * (options.draws or FIRST_DRAWS) * model.free.size > MOST_VALUES:
         raise InputError(f"these draws would be over {MOST_VALUES:,} numbers: ask for fewer draws or chains")
-    support = Support.around(fit.estimate[at], model.lower[at], model.upper[at])
-    weights = {name: np.float64((powers or {}).get(name, 1.0)) for name in (*fit.components, PRIOR)}
+    target = Target.of(fit, powers or {})
     # Chains magnify the last bit, which must then not depend on how many threads share a matrix product.
     with threadpool_limits(1, "blas"):
         report("Hessian")
-        first, usable = metric.from_hessian(fit, support)
+        first, usable = metric.from_hessian(target)
         report("compiling")
-        target = Target(model.problem, fit.estimate, at, support, weights)
         chains = Chains(target, first, options.chains, options.seed, options.max_depth)
         start = "hessian" if usable else "adaptation"
         warmup = WARMUP[start] if options.warmup is None else options.warmup

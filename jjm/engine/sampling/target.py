@@ -1,6 +1,7 @@
 """The posterior as the sampler sees it: a density of unbounded, whitened coordinates."""
 
 from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from jjm.engine.layout import Vector
 from jjm.engine.lbfgs import Whitener
 from jjm.engine.observations import Distribution, weighted_loss
 from jjm.engine.problem import Named, Problem
+from jjm.engine.result import Fit
+from jjm.engine.sampling.ridge import Ridge
 from jjm.engine.sampling.support import Support
 
 PANEL = 256
@@ -30,16 +33,27 @@ def parts(problem: Problem, x: jax.Array) -> Named:
 
 
 class Target(NamedTuple):
-    """The free elements are `support.constrain(centre + scale * (root @ z))`."""
+    """The free elements are `support.constrain(centre + scale * (root @ z))`, bent along any ridge."""
 
     problem: Problem
     x: Any  # [elements]: supplies the fixed ones
     at: Any  # [free]: the positions of the others
     support: Support
     powers: dict[str, Any]  # each of `parts` is multiplied by one
+    ridge: Ridge | None = None
     centre: Any = None  # [free]
     scale: Any = None  # [free]
     panels: tuple[Any, ...] = ()  # the upper triangular root, PANEL rows at a time from the diagonal on
+
+    @classmethod
+    def of(cls, fit: Fit, powers: Mapping[str, float]) -> "Target":
+        model, ridge, at = fit.model, Ridge.of(fit), np.flatnonzero(fit.model.free)
+        own = np.isin(at, () if ridge is None else ridge.at)  # the ridge keeps these inside their bounds
+        lower, upper = np.where(own, -np.inf, model.lower[at]), np.where(own, np.inf, model.upper[at])
+        every = {name: np.float64(powers.get(name, 1.0)) for name in (*fit.components, PRIOR)}
+        return cls(
+            model.problem, fit.estimate, at, Support.around(fit.estimate[at], lower, upper), every, ridge
+        )
 
     def with_metric(self, centre: Vector, root: Matrix) -> "Target":
         """The products are bound by memory, so a large root drops its zeros and is in single precision.
@@ -63,15 +77,25 @@ class Target(NamedTuple):
         rows = [jnp.dot(*pair, precision="highest") for pair in zip(pieces, self.panels, strict=True)]
         return jnp.asarray(sum(jnp.pad(row, (i * PANEL, 0)) for i, row in enumerate(rows)), dtype=float)
 
-    def _objective(self, values: jax.Array) -> Any:
+    def _vector(self, values: jax.Array) -> tuple[jax.Array, Any]:
         x = self.x.at[self.at].set(values, unique_indices=True, mode="promise_in_bounds")
-        return sum(self.powers[name] * part for name, part in parts(self.problem, x).items())
+        return (x, 0.0) if self.ridge is None else self.ridge.bend(self.problem, x)
+
+    def _objective(self, values: jax.Array) -> jax.Array:
+        x, log_jacobian = self._vector(values)
+        total = sum(self.powers[name] * part for name, part in parts(self.problem, x).items()) - log_jacobian
+        outside = (x < self.problem.box.lower) | (x > self.problem.box.upper)  # beyond a remote bound
+        return jnp.where(jnp.any(outside & self.problem.free), jnp.inf, total)
 
     def potential(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Minus the log density, infinite wherever the objective is not finite, and its gradient."""
         values, slope, log_slope, pull = self.support.constrain(self.coordinates(z))
         value, gradient = jax.value_and_grad(self._objective)(values)
-        box = self.problem.box
-        outside = (values < box.lower[self.at]) | (values > box.upper[self.at])  # beyond a remote bound
-        value -= jnp.sum(jnp.where(outside, -jnp.inf, log_slope))
+        value -= jnp.sum(log_slope)
         return jnp.where(jnp.isfinite(value), value, jnp.inf), self._whitened(gradient * slope - pull)
+
+    def values(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The free elements on the user's scale, and the log Jacobian that the potential holds."""
+        values, _, log_slope, _ = self.support.constrain(self.coordinates(z))
+        x, log_jacobian = self._vector(values)
+        return x[self.at], jnp.sum(log_slope) + log_jacobian
