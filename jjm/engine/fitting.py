@@ -46,8 +46,15 @@ def fit(
     if starts < 1 or not tolerance > 0 or not jitter >= 0:
         raise InputError("starts and tolerance must be positive, and jitter must not be negative")
     model = model if start is None else model.with_start(start)
-    if model.random.any():
-        raise InputError("random effects are not available")
+
+    def candidates() -> list[Vector]:
+        others = [np.where(model.free, x, model.start) for x in model.starts()] if model.free.any() else []
+        return [model.start, *others, *jittered(model, model.start, starts - 1, jitter, seed)]
+
+    if (model.random & model.free).any():
+        from jjm.engine.laplace import fit_marginal  # which builds on this module
+
+        return fit_marginal(model, candidates, hessian, tolerance, progress)
     search = Search(model.problem, tolerance, progress)
     search.progress("compiling")
     # The other programs compile on other cores while the search's own compiles and runs.
@@ -56,21 +63,24 @@ def fit(
     in_background(delta.compile_ahead, search.problem, model.start, hessian and search.free.size > 0)
     check_start(model, first.result())
 
-    candidates = [model.start]
-    if search.free.size:
-        candidates += [np.where(model.free, x, model.start) for x in model.starts()]
-        candidates += list(jittered(model, model.start, starts - 1, jitter, seed))
-    points = [search.approach(x, model.phase) for x in candidates] if search.free.size else []
+    best, ends = best_of(search, candidates(), model.phase, hessian)
+    search.progress("standard errors" if hessian else "derived quantities")
+    return conclude(model, best, hessian=hessian, evaluations=search.evaluations, ends=ends)
+
+
+def best_of(
+    search: Search, candidates: list[Vector], phase: Any, hessian: bool
+) -> tuple[Minimum, list[tuple[float, str]]]:
+    """The best minimum from some starts, and the objective and status reached from each."""
+    points = [search.approach(x, phase) for x in candidates] if search.free.size else []
     alone = len(points) == 1
     minima = [search.settle(point, verify=hessian and alone) for point in points] or [
-        search.descend(model.start)
+        search.descend(candidates[0])
     ]
     best = _best(minima)
     if hessian and not alone and best.status in ("gradient", "bound") and best.covariance is None:
         best = search.settle(best.point)
-    search.progress("standard errors" if hessian else "derived quantities")
-    ends = [(float(m.point.objective), m.status) for m in minima]
-    return conclude(model, best, hessian=hessian, evaluations=search.evaluations, ends=ends)
+    return best, [(float(m.point.objective), m.status) for m in minima]
 
 
 def _best(minima: list[Minimum]) -> Minimum:

@@ -40,6 +40,8 @@ class Minimum:
 class Search:
     """The searches of one problem."""
 
+    flat = FLAT
+
     def __init__(
         self, problem: Problem, tolerance: float = TOLERANCE, progress: Progress | None = None
     ) -> None:
@@ -59,6 +61,9 @@ class Search:
 
     def evaluate(self, x: Vector) -> Point:
         return self.run(np.where(self.mask, np.clip(x, self.box.lower, self.box.upper), x), self.plain, 1)
+
+    def hessian(self, x: Vector) -> Matrix:
+        return curvature.hessian(self.problem, x, self.free)
 
     def approach(self, x: Vector, phase: Any = None) -> Point:
         """Plain L-BFGS, phase by phase. A Hessian costs about an evaluation per element, so this comes first."""
@@ -85,7 +90,7 @@ class Search:
         stuck, weakest = False, None
         for _ in range(ROUNDS):
             self.progress(f"Hessian at objective {point.objective:.5f}, gradient {point.max_gradient:.1e}")
-            matrix = curvature.hessian(self.problem, point.x, self.free)
+            matrix = self.hessian(point.x)
             held, self.latest = self._on_bound(point, matrix), (point, matrix)
             onward, polish = None, False
             if point.max_gradient < self.tolerance or stuck:
@@ -97,7 +102,7 @@ class Search:
                 polish = weak and weakest is None
                 steady = not weak or (weakest is not None and 0.5 < weakest / max(inverse.smallest, FLAT) < 2)
                 weakest = inverse.smallest if weak else None
-                regular = inverse.covariance is not None and inverse.smallest > FLAT and steady
+                regular = inverse.covariance is not None and inverse.smallest > self.flat and steady
                 if regular and (minimum := self._by_gradient(point, inverse, held)):
                     return minimum
                 if not regular and not polish and point.max_gradient < self.tolerance:

@@ -19,7 +19,7 @@ START_KEYS = {
 
 def _expand_ranges(value: Any) -> Any:
     """`"1984:1986"`, or a list of such ranges and numbers, as a list of numbers."""
-    numbers = []
+    numbers: list[Any] = []
     for item in value if isinstance(value, list) else [value]:
         if isinstance(item, str):
             ends = re.fullmatch(r"\s*(\d{1,4})\s*:\s*(\d{1,4})\s*", item)
@@ -45,6 +45,7 @@ def _numbered(value: Any) -> Any:
 
 Years = Annotated[list[Year], BeforeValidator(_expand_ranges)]
 ByAge = Annotated[dict[int, float], BeforeValidator(_numbered)]
+Factor = Annotated[float, Field(ge=0, le=1e6)]
 Phase = Annotated[int, Field(ge=0, le=1000)]
 Count = Annotated[int, Field(ge=0, le=limits.YEARS)]
 
@@ -154,11 +155,11 @@ class FleetTable(Schema):
     weights_of: str | None = None
     selectivity_of: str | None = None
     selectivity: SelectivityTable | None = None
-    cv: Positive | None = None
+    cv: Annotated[Positive, Field(le=1e6)] | None = None
     age_sample_size: NonNegative | None = None
     length_sample_size: NonNegative | None = None
-    age_sample_factor: NonNegative = 1.0
-    length_sample_factor: NonNegative = 1.0
+    age_sample_factor: Factor = 1.0
+    length_sample_factor: Factor = 1.0
 
 
 class FisheryTable(FleetTable):
@@ -200,6 +201,7 @@ class CatchAtAgeFile(ModelSchema):
     catch_unit: str = ""
     curve: Curve = "beverton_holt"
     recruitment_density: Literal["jjm", "normalised"] = "jjm"
+    random_recruitment: bool = False
     use_ageing_error: bool = False
     growth_curve_weights: bool = False
     peel: Count = 0
@@ -226,6 +228,7 @@ SETTINGS = (
     "spawning_month",
     "curve",
     "recruitment_density",
+    "random_recruitment",
     "use_ageing_error",
     "growth_curve_weights",
     "peel",

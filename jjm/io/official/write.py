@@ -214,7 +214,7 @@ def write_control(
 
     NAME is by default the model's. Sets lose their names, and spaces in other names become underscores.
     """
-    if spec.recruitment_density != "jjm":
+    if spec.recruitment_density != "jjm" or spec.random_recruitment:
         raise InputError("a control file cannot state the normalised recruitment density.")
     for fishery in spec.fisheries:
         if fishery.shares is not None and fishery.shares[0] == "index":

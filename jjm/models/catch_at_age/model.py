@@ -1,6 +1,7 @@
 """The catch-at-age model on the engine."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,8 @@ from jjm.errors import InputError
 from jjm.models.catch_at_age import outputs, parameters, projection
 from jjm.models.catch_at_age.objective import objective
 from jjm.models.catch_at_age.peel import without_peel
-from jjm.models.catch_at_age.recruitment import all_regimes
+from jjm.models.catch_at_age.recruitment import all_regimes, arrange_weights
+from jjm.models.catch_at_age.ridge import CatchRidge
 from jjm.models.catch_at_age.setup import Setup, arrange, observations
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec
 from jjm.models.projection import Projector, number_option, whole_option
@@ -21,6 +23,8 @@ class CatchAtAge(Model):
 
     def __init__(self, spec: CatchAtAgeSpec) -> None:
         self.spec, self.fitted_spec = spec, without_peel(spec)
+        if spec.random_recruitment:
+            self.fitted_spec = replace(self.fitted_spec, recruitment_density="normalised")
         spec = self.fitted_spec
         setup = arrange(spec, spec.last_year)
         data, labels = observations(spec)
@@ -32,6 +36,7 @@ class CatchAtAge(Model):
             {**data, "setup": setup},
             bounds={name: leaf.bounds for name, leaf in leaves.items()},
             phases={name: leaf.phase for name, leaf in leaves.items()},
+            random=["recruit_deviation"] * spec.random_recruitment,
             derived=outputs.derived,
             details=outputs.details,
             dims={name: tuple(leaf.axes) for name, leaf in leaves.items()} | outputs.DIMS,
@@ -65,6 +70,15 @@ class CatchAtAge(Model):
         scales = mortality.scales | ~(other.free | other.keeps_prior)[at]
         return other._with_setup(self.setup._replace(mortality=mortality._replace(scales=scales)))
 
+    def with_random(self, names: Iterable[str]) -> Self:
+        """As for any model. Random deviations take the normalised density, as JJM's penalties are none."""
+        other = super().with_random(names)
+        if not other.random[self.layout.positions["recruit_deviation"]].any():
+            return other
+        spec = replace(self.fitted_spec, recruitment_density="normalised")
+        setup = self.setup._replace(recruitment=arrange_weights(spec, self.last_year))
+        return other._with_setup(setup).replace(fitted_spec=spec)
+
     def peel(self, years: int) -> Self:
         """The model up to an earlier year: nothing after it is observed, estimated or penalised."""
         other = super().peel(years)
@@ -94,6 +108,10 @@ class CatchAtAge(Model):
             whole_option("bmsy_years", bmsy_years, 1, 1000),
         )
         return projection.projector(self, self.fitted_spec, options)
+
+    def ridge(self, fit: Any) -> CatchRidge:
+        """How F must move to keep the catches, which the sampler uses to take longer steps."""
+        return CatchRidge.at(fit)
 
     def _phases(self, setup: Setup) -> Any:
         leaves = parameters.leaves(self.fitted_spec, setup)

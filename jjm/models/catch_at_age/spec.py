@@ -163,6 +163,7 @@ class CatchAtAgeSpec:
     future_selectivity_years: int = 0  # projections do so over this many; 0 takes the last year's
     # "normalised" swaps JJM's recruitment penalties for a proper density, as estimating σR needs.
     recruitment_density: Literal["jjm", "normalised"] = "jjm"
+    random_recruitment: bool = False  # integrates the deviations out, under the normalised density
     catch_unit: str = ""
     kind: Literal["catch_at_age"] = "catch_at_age"
 

@@ -1,0 +1,153 @@
+"""The engine's `Search`, over the fixed effects of a marginal objective."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jjm.engine import curvature
+from jjm.engine.bounds import NUDGE, Box
+from jjm.engine.curvature import Matrix
+from jjm.engine.laplace.marginal import COMPONENT, Marginal, Mode
+from jjm.engine.layout import Vector
+from jjm.engine.lbfgs import CURVATURE, ROUNDING, SUFFICIENT_DECREASE, Point, Whitener
+from jjm.engine.runtime import on_all_cores
+from jjm.engine.search import Progress, Search
+
+MANY = 50  # fixed effects, above which the Hessian takes one-sided differences on all cores
+BUDGETS = (10, 30, 60, 120)  # evaluations between fresh preconditioners, in the last phase
+EARLY_BUDGET = 15
+EARLY_GAIN = 0.5  # an earlier phase ends when its next step promises less
+MOST_TRIALS = 20
+LONGEST_STEP = 2.0  # of a first trial, as an inner solve far from the last is slow and may fail
+
+
+class FixedEffects(NamedTuple):
+    """All that `Search` asks of a problem when it does not evaluate it."""
+
+    free: Any
+    box: Box
+
+
+class MarginalSearch(Search):
+    """Its vectors hold the estimated fixed effects alone. Evaluations are dear, so it uses full BFGS."""
+
+    flat = 1e-7  # the Hessian is partly by differences
+
+    def __init__(self, marginal: Marginal, tolerance: float, progress: Progress | None) -> None:
+        box = Box(*(each[marginal.fixed] for each in marginal.model.problem.box))
+        problem: Any = FixedEffects(np.ones(marginal.fixed.size, dtype=bool), box)
+        super().__init__(problem, tolerance, progress)
+        self.marginal = marginal
+        self.anchor = marginal.model.start  # [elements]: where inner solves start
+        self.ends: dict[bytes, Vector] = {}  # the anchor at the end of each run, as starts take turns
+
+    def mode(self, x: Vector) -> Mode | None:
+        whole = self.ends.get(x.tobytes(), self.anchor).copy()
+        whole[self.marginal.fixed] = x
+        return self.marginal.mode(whole)
+
+    def _point(self, x: Vector, mode: Mode | None, moving: Any = True, ceiling: float = np.inf) -> Point:
+        """An objective above the ceiling is not worth a gradient."""
+        self.evaluations += 1
+        gradient = np.full(x.size, np.nan)
+        if mode is None:
+            return Point(x, np.nan, gradient, {}, np.nan, 1, False)  # type: ignore[arg-type]
+        correction = self.marginal.correction(mode)
+        if (value := mode.joint.objective + correction) <= ceiling:
+            gradient = self.marginal.gradient(mode)
+        largest = np.abs(np.where(moving, self.box.project(x, gradient), 0.0)).max(initial=0.0)
+        return Point(x, value, gradient, mode.joint.components | {COMPONENT: correction}, largest, 1, False)
+
+    def evaluate(self, x: Vector) -> Point:
+        x = np.clip(x, self.box.lower, self.box.upper)
+        return self._point(x, self.mode(x))
+
+    def hessian(self, x: Vector) -> Matrix:
+        if (mode := self.mode(x)) is None:
+            return np.full((x.size, x.size), np.nan)
+        self.anchor = mode.joint.x
+        return self.marginal.hessian(mode, x.size <= MANY, map if x.size <= MANY else on_all_cores)
+
+    def approach(self, x: Vector, phase: Any = None) -> Point:
+        """Phase by phase, preconditioned by the curvature that leaves out the determinant, which is cheap."""
+        phase = np.maximum(np.ones(x.size, dtype=int) if phase is None else phase, 1)
+        self.anchor = self.marginal.model.start
+        point = self._point(x, mode := self.mode(x))
+        for number in np.unique(phase):
+            last, moving = number == phase.max(), phase <= number
+            for budget in BUDGETS if last else (EARLY_BUDGET,):
+                if mode is None or not np.isfinite(point.objective):
+                    return point
+                matrix = _absolute(self.marginal.profile_curvature(mode)[0][np.ix_(moving, moving)])
+                whitener = curvature.whiten(FixedEffects(moving, self.box), point.x, point.gradient, matrix)  # type: ignore[arg-type]
+                point, mode = self._bfgs(
+                    point, mode, whitener, budget, self.tolerance, 0 if last else EARLY_GAIN
+                )
+                self.progress(f"phase {number}: objective {point.objective:.3f}")
+                if point.converged:
+                    break
+        return point
+
+    def run(self, x: Vector, whitener: Whitener, budget: int, tolerance: float | None = None) -> Point:
+        point = self._point(x, mode := self.mode(x))
+        tolerance = self.tolerance if tolerance is None else tolerance
+        return point if mode is None else self._bfgs(point, mode, whitener, budget, tolerance, 0.0)[0]
+
+    def _bfgs(
+        self, point: Point, mode: Mode, whitener: Whitener, budget: int, tolerance: float, enough: float
+    ) -> tuple[Point, Mode]:
+        """Search in the folded coordinates u, until converged or a step promises less than `enough`."""
+        root = whitener.scale[:, None] * np.asarray(whitener.matrix, dtype=float)
+        inverse, moving, limit = root @ root.T, whitener.scale != 0, self.evaluations + budget
+        self.anchor, u = mode.joint.x, self.box.unfold(point.x, NUDGE)
+        gradient = point.gradient * self.box.fold(u)[1]
+        while True:
+            step = -inverse @ gradient
+            slope = gradient @ step
+            converged = bool(point.max_gradient < tolerance and -slope < tolerance**2)
+            if converged or not -slope > enough or self.evaluations >= limit:
+                break
+            if (found := self._along(point, u, step, slope, moving)) is None:
+                break
+            step, point, mode, new_gradient = found
+            change, gradient, u, self.anchor = new_gradient - gradient, new_gradient, u + step, mode.joint.x
+            if (bend := step @ change) > 0:
+                mapped = inverse @ change
+                cross = np.outer(step, (1 + change @ mapped / bend) * step / 2 - mapped) / bend
+                inverse += cross + cross.T
+        self.ends[point.x.tobytes()] = mode.joint.x
+        return point._replace(converged=converged), mode
+
+    def _along(self, old: Point, u: Vector, step: Vector, slope: float, moving: Any) -> Any:
+        """The line search of `lbfgs`: the step taken, its point, its mode and the gradient in u, or None."""
+        length = min(1.0, LONGEST_STEP / np.max(np.abs(step) / np.maximum(1.0, np.abs(u) / 10)))
+        short, long, found = 0.0, np.inf, None
+        rounding = 10 * ROUNDING * max(abs(old.objective), self.marginal.random.size)
+        for _ in range(MOST_TRIALS):
+            x, fold_slope = self.box.fold(u + length * step)
+            x = np.where(moving, x, old.x)
+            mode = self.mode(x) if np.isfinite(x).all() else None
+            point = self._point(x, mode, moving, old.objective + rounding)
+            rise, gradient = point.objective - old.objective, point.gradient * fold_slope
+            onward = gradient @ step
+            if np.isfinite(onward) and (
+                rise <= SUFFICIENT_DECREASE * length * slope or onward <= -0.8 * slope
+            ):
+                short, found = length, (length * step, point, mode, gradient)
+                if onward >= CURVATURE * slope or np.isfinite(long):
+                    break
+                length *= 4
+            elif short:
+                break
+            else:
+                parabola = -0.5 * slope * length / (rise - slope * length) if rise > 0 else 0.2
+                long, length = length, length * np.clip(parabola, 0.1, 0.5)
+        return found
+
+
+def _absolute(matrix: Matrix) -> Matrix:
+    """With its eigenvalues made positive. Without the determinant, a variance often curves the wrong way."""
+    scaled, scale = curvature.unit_diagonal(np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0))
+    values, vectors = np.linalg.eigh(scaled)
+    vectors /= scale[:, None]
+    return (vectors * np.maximum(np.abs(values), curvature.WEAK)) @ vectors.T
