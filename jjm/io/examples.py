@@ -50,11 +50,11 @@ def find_model(
     except InputError:
         if name.lower().endswith((".toml", ".ctl")):  # a lost file must never turn into an example
             raise
-        if example := _example(name):
-            return example
-        for ending in (".toml", ".ctl"):
+        for ending in (".toml", ".ctl"):  # an edited copy comes before the example of its name
             if os.path.isfile(Path(*folders[:1], name + ending)):
                 return Path(*folders[:1], name + ending)
+        if example := _example(name):
+            return example
         if os.path.isdir(Path(*folders[:1], name)):
             raise
         hint = suggest(name, example_files())

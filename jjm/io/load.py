@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -101,7 +100,7 @@ def load(source: StrPath, *, set: Mapping[str, Any] | None = None) -> "Model":
     """
     read = read_source(source, set)
     for name, value in read.fixed.items():
-        if isinstance(value, str | bool) or (isinstance(value, Real) and not abs(value) < float("inf")):
+        if isinstance(value, str | bool) or (isinstance(value, int | float) and not abs(value) < 1e300):
             cause = (
                 f"this is not a key of the model file, and a parameter needs a finite number, not {value!r}."
             )

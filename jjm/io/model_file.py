@@ -23,12 +23,13 @@ _NOT_INHERITED = ("name", "description")
 _PART = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
 _KEY = rf"{_PART}(?:[ \t]*\.[ \t]*{_PART})*"
 _TOML_HINTS = (
+    (r"[\u00a0\u202f]", "This line has a no-break space; type a plain one."),
     (r"[“”‘’]", "Use straight quotation marks."),
     (r'=\s*"[^"]*\\', "Write folders with / in place of \\."),
     (r"=\s*-?\d+,\d", "Numbers here take a decimal point and no thousands commas."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"^[^=\"']*=\s*(?!true|false)[^\W\d]", "Text needs quotation marks."),
-    (r"^[^=\"'#]*[^\x00-\x7f]", "A name with accents needs quotation marks, and spaces must be plain ones."),
+    (r"^[^=\"'#]*[^\x00-\x7f]", "A name with accents needs quotation marks."),
 )
 
 
@@ -142,7 +143,8 @@ class ModelFile:
 
     def stated(self, path: Sequence[str | int]) -> list[str | int]:
         """The parts of a path that are keys of the file, and not a short form's or a default's."""
-        key, data = [], self.data
+        key: list[str | int] = []
+        data: Any = self.data
         for part in path:
             if isinstance(data, dict):
                 part = str(part)
@@ -150,7 +152,7 @@ class ModelFile:
                 range(len(data)) if isinstance(data, list) else data if isinstance(data, dict) else ()
             ):
                 key.append(part)
-                data = data[part]  # type: ignore[index]
+                data = data[part]
         return key
 
     def file_of(self, *key: str | int) -> Path | None:

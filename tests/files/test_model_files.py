@@ -141,6 +141,7 @@ def test_a_bad_setting_is_blamed_on_the_command_line(model, setting, message):
         ("small.toml", "kind =", "format = 2\nkind =", "format: .*reads format 1"),
         ("small.toml", "M = 0.2", "M = 0,2", "line 22, .*decimal point"),
         ("small.toml", "M = 0.2", 'M = "0.2"', "line 22, mortality.main.M: must be a number"),
+        ("small.toml", "M = 0.2", "M =\u00a00.2", "line 22, .*no-break space"),
         ("small.toml", "M = 0.2", "M = nan", "mortality.main.M: must be a finite number"),
         ("small.toml", "M = 0.2", "M = -0.2", "line 22, mortality.main.M: M is -0.2"),
         ("small.toml", "M = 0.2", "M = { value = 0.2 }", "mortality.main.M: .*needs the 'cv'"),

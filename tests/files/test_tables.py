@@ -98,6 +98,7 @@ def test_every_saved_form_gives_the_clean_result(read, form):
         (CLEAN.replace("1987", "1987.5"), "not a whole number"),
         (CLEAN.replace("1987", "1987-90"), "not one year"),
         (CLEAN.replace("1987", "Dec-87"), "turned it into a date"),
+        (CLEAN.replace("catch\n", "catch\n,,(t)\n"), "line 2: .*row of units"),
         (CLEAN + "Total,,1241.5\n", "line 5: .*totals"),
         (
             SEMICOLONS.replace("1234.5", "1.234"),

@@ -77,6 +77,6 @@ def arrange(table: Table, axes: dict[str, np.ndarray], value: str, of: str) -> n
         cell = tuple(np.argwhere(wanting)[0])
         what = ", ".join(f"{key} {levels[i]:g}" for (key, levels), i in zip(axes.items(), cell, strict=True))
         near = rows.ravel()[: np.ravel_multi_index(cell, rows.shape) + 1]
-        row = next((int(row) for row in near[::-1] if row >= 0), 0 if len(table) else None)
-        raise table.error(f"{of} has no value for {what}. A gap is never taken as zero.", row, value)
+        closest = next((int(row) for row in near[::-1] if row >= 0), 0 if len(table) else None)
+        raise table.error(f"{of} has no value for {what}. A gap is never taken as zero.", closest, value)
     return rows

@@ -81,7 +81,7 @@ def _start(file: Path, head: list[Row], header: Row, **origin: str | None) -> Gr
 
 def _is_remark(row: list[Any]) -> bool:
     first = row[0].lstrip() if isinstance(row[0], str) else ""
-    return first.startswith("# ") or (first.startswith(("#", "```")) and all(map(_blank, row[1:])))
+    return first.startswith(("#", "```")) and (first.startswith("# ") or all(map(_blank, row[1:])))
 
 
 def _fill(grid: Grid, rows: Iterable[Row]) -> None:
@@ -201,21 +201,17 @@ def _sheet_rows(values: Any, formulas: Any, file: Path) -> Iterator[Row]:
     count = 0
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs record them wrongly
-    written, written_line, written_row = formulas.iter_rows(values_only=True), 0, ()
-    for line, row in enumerate(values.iter_rows(values_only=True), 1):
-        count += len(row) + 1
+    written, written_line = formulas.iter_rows(values_only=True), 0
+    for line, cells in enumerate(values.iter_rows(), 1):
+        count += len(cells) + 1
         limits.check_size(count, limits.WORKBOOK_CELLS, "cells", file)
+        row = [cell.value for cell in cells]
         if None in row:
-            written_row = next(islice(written, line - written_line - 1, None))
-            written_line = line
-            if any(
-                cell is None and source is not None for cell, source in zip(row, written_row, strict=True)
-            ):
-                stored = next(values.iter_rows(min_row=line, max_row=line))
-                row = [
-                    source if cell.value is None and cell.data_type == "n" else cell.value
-                    for cell, source in zip(stored, written_row, strict=True)
-                ]
+            sources, written_line = next(islice(written, line - written_line - 1, None)), line
+            row = [
+                source if cell.value is None and cell.data_type == "n" else cell.value
+                for cell, source in zip(cells, sources, strict=True)
+            ]
         yield line, [float(c) if type(c) in (int, float) else "" if c is None else str(c) for c in row]
 
 
@@ -260,7 +256,10 @@ def _require(grid: Grid, wanted: Sequence[Column]) -> None:
             raise grid.error(f"there is no column '{column.title}'. {hint}", grid.header_line)
 
 
-def _refuse_totals(grid: Grid) -> None:
+def _refuse_summaries(grid: Grid) -> None:
+    first = [str(cells[0]).strip() for cells in grid.cells if len(cells)]
+    if any(first) and all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in first):
+        raise grid.error("this looks like a row of units, not data. Remove it.", grid.lines[0])
     for cells in grid.cells:
         if isinstance(cells, list) and len(cells) > 2 and fold(cells[-1]).rstrip(":") in _TOTALS:
             if cells.count(cells[-1]) == 1:
@@ -285,5 +284,5 @@ def read_grid(file: Path, wanted: Sequence[Column], sheet: str | None, decimal: 
         grid.decimal = decimal or grid.decimal
     else:
         grid = _read_csv(decode(content, file), file, wanted, decimal)
-    _refuse_totals(grid)
+    _refuse_summaries(grid)
     return grid

@@ -14,7 +14,7 @@ from jjm.errors import InputError, InputWarning
 from jjm.io import limits
 from jjm.io.tables.columns import Column, clean, fold, positions
 from jjm.io.tables.grid import Grid, read_grid
-from jjm.io.tables.numerals import MISSING, SPLIT_YEAR, marks_shown, readings, tidy
+from jjm.io.tables.numerals import MISSING, SPLIT_YEAR, marks_shown, plain_column, readings, tidy
 from jjm.io.tables.table import Table
 from jjm.io.text import StrPath, find_file
 
@@ -70,6 +70,8 @@ class _Cells:
         """Every cell as a float, NaN where it is missing. Each distinct cell is parsed once."""
         if isinstance(self.raw, np.ndarray):
             return self.raw
+        if (plain := plain_column(self.raw, self.grid.decimal)) is not None:
+            return plain
         known: dict[Any, float] = {}
         options: dict[Any, dict[str, float]] = {}
         for cell in dict.fromkeys(self.raw):
@@ -101,7 +103,7 @@ class _Cells:
         return ""
 
     def all_numbers(self) -> bool:
-        if isinstance(self.raw, np.ndarray):
+        if isinstance(self.raw, np.ndarray) or plain_column(self.raw, self.grid.decimal) is not None:
             return True
         texts = (tidy(cell) for cell in set(self.raw) if isinstance(cell, str))
         return all(text in MISSING or readings(text) for text in texts)
