@@ -111,7 +111,7 @@ def _log_prior(problem: Problem, x: jax.Array) -> jax.Array:
 def check_grid(model: Model, grid: Mapping[str, Any]) -> dict[str, list[float]]:
     """The values along each axis, once the model is seen to take them."""
     if not isinstance(grid, Mapping) or not grid:
-        raise InputError(f"a grid is a dict of parameters' values, such as {{'M': [0.2, 0.3]}}, not {grid!r}")
+        raise InputError(f"a grid is a dict of values, such as {{'M': [0.2, 0.3]}}, not {grid!r}")
     axes = {}
     for name, given in grid.items():
         try:
@@ -191,7 +191,7 @@ def profile_interval(
 
 
 def locate(fit: Fit, name: str) -> tuple[int, str | None, Any]:
-    """A name's position, its derived quantity unless it is a parameter, and the map to the name's own scale."""
+    """A name's position, its derived quantity if it is no parameter, and the map to its own scale."""
     model = fit.model
     stem, _, label = (part.strip() for part in str(name).strip().removesuffix("]").partition("["))
     leaves = model.layout.positions

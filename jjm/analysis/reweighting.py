@@ -92,7 +92,9 @@ def francis(
             break
         weight = wanted
         model = fit.model.with_observed(_weighted(fit, series, weight))
-        (result,) = refit([model], origin=result.estimate, device=device, client=client)
+        (result,) = refit(
+            [model], origin=result.estimate, device=device, client=client, progress=lambda _: None
+        )
         sizes = jax.device_get(sample_sizes(model.problem, result.estimate))
 
     warnings += failures([result], [f"iteration {iteration}"], "last fits")

@@ -169,9 +169,10 @@ def _shape(cells: Sequence[Model], device: str | None, client: Any) -> tuple[int
     else:
         accelerated, sharing, workers = device == "gpu", 1, max(sum(client.nthreads().values()), 1)
     alike = all(np.array_equal(cell.free, cells[0].free) for cell in cells)
-    if cells[0].random.any() or (not accelerated and sharing == 1 and not alike):
-        return 0, len(cells)  # each needs Hessians of its own, which are most of the work
-    if len(cells) == 1 or (not accelerated and sharing == 1 and len(cells) < LEAST_VECTORISED):
+    if cells[0].random.any():
+        return 0, len(cells)
+    # Cells that are not alike need Hessians of their own, which are then most of the work.
+    if len(cells) == 1 or (not accelerated and sharing == 1 and (len(cells) < LEAST_VECTORISED or not alike)):
         return 0, min(workers, len(cells))
     memory = None if client else (here[0].memory_stats() or {}).get("bytes_limit")
     width = devices.lanes_for(cells[0].problem, -(-len(cells) // sharing), accelerated, memory)

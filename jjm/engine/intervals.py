@@ -194,7 +194,7 @@ class Profiler:
             if not point.converged and (self.fit.status != "kink" or not cheap):
                 minimum = settle_quickly(search, point)
                 point, status = minimum.point, minimum.status
-                self.whitener = whitener_from(search, minimum) or self.whitener
+                self.whitener = whitener_from(search, minimum, cell.problem) or self.whitener
         return point.x, float(point.objective), point.components, status
 
 

@@ -10,6 +10,7 @@ from jjm.engine import curvature
 from jjm.engine.layout import Vector
 from jjm.engine.lbfgs import Point, Whitener
 from jjm.engine.model import Model
+from jjm.engine.problem import Problem
 from jjm.engine.search import Minimum, Search
 
 SMOOTH = ("gradient", "bound")
@@ -59,9 +60,10 @@ def settle_quickly(search: Search, point: Point) -> Minimum:
     )
 
 
-def whitener_from(search: Search, minimum: Minimum) -> Whitener | None:
-    """A preconditioner from the search's last Hessian, if it ended at a smooth minimum."""
-    if minimum.status not in SMOOTH or search.latest is None:
+def whitener_from(search: Search, minimum: Minimum, problem: Problem) -> Whitener | None:
+    """A preconditioner for `problem` from a search that ended at a smooth minimum and estimated as much."""
+    if minimum.status not in SMOOTH or search.latest is None or (problem.free & ~search.mask).any():
         return None
-    where, matrix = search.latest
-    return curvature.whiten(search.problem, where.x, where.gradient, matrix)
+    (where, matrix), kept = search.latest, problem.free[search.free]
+    part = matrix if kept.all() else matrix[np.ix_(kept, kept)]
+    return curvature.whiten(problem, where.x, where.gradient, part) if kept.any() else None

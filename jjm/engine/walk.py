@@ -3,6 +3,9 @@
 The first cell is fitted alone, and its Hessian whitens the rest. Those go through `Lanes` a chunk at a time,
 outwards, each from a polynomial through the cells solved near it. A cell that its chunk leaves unfinished
 goes on as a single fit would, and its fresh Hessian whitens the chunks after it.
+
+Cells that differ in what they estimate, as peels do, cannot share a preconditioner. Each is checked by a
+Hessian of its own, which then whitens the next if that estimates nothing more.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,6 +21,7 @@ from jjm.engine.lbfgs import Point, Whitener
 from jjm.engine.model import Model
 from jjm.engine.neighbours import extrapolate, inside, settle_quickly, whitener_from
 from jjm.engine.refit import Refit
+from jjm.engine.runtime import in_background
 from jjm.engine.search import VERIFIED, Minimum, Search
 
 BUDGET = 200  # evaluations in a chunk, after which a fresh Hessian is the cheaper way on
@@ -76,9 +80,12 @@ class _Walk:
         self.verify = patch.verify
         self.whitener: Whitener | None = None
         self.solved: dict[int, Vector] = {}
+        self.previous: tuple[Search, Minimum] | None = None  # among cells that are not alike
 
     def results(self) -> Iterator[dict[int, Refit]]:
         waiting = list(range(len(self.cells)))
+        if self.alike and len(waiting) > 2 and self.lanes.width > 1:  # compile while the first cell is fitted
+            in_background(self.lanes.run, [0, 0], [self.cells[0].start] * 2, self.lanes.plain, 1)
         while waiting:
             count = 1 if self.alike and not self.solved else self.lanes.width
             chunk, waiting = waiting[:count], waiting[count:]
@@ -105,6 +112,10 @@ class _Walk:
         starts, cold = [self._start(i) for i in chunk], self.patch.origin is None
         if self.whitener is not None and not cold:
             return self.lanes.run(chunk, starts, self.whitener, BUDGET)
+        if self.previous and len(chunk) == 1 and not cold:
+            cell, (search, minimum) = self.cells[chunk[0]], self.previous
+            if whitener := whitener_from(search, minimum, cell.problem):
+                return self.lanes.run(chunk, [inside(cell, minimum.point.x)], whitener, BUDGET)
         points = self.lanes.approach(chunk, starts, [self.cells[i].phase if cold else 1 for i in chunk])
         if self.whitener is None:
             return points
@@ -139,6 +150,7 @@ class _Walk:
             search = Search(cell.problem)
             minima = self._settle(search, cell, [point, *rivals])
             spent += search.evaluations
+            self.previous = None if self.alike else (search, fitting._best(minima))
         best = fitting._best(minima)
         if best.status in VERIFIED:
             self.solved[i] = best.point.x
@@ -159,7 +171,7 @@ class _Walk:
                     search.settle(point, verify=True) if self.verify else settle_quickly(search, point)
                 )
                 if self.alike and len(minima) == 1 and len(self.cells) > 1:
-                    self.whitener = whitener_from(search, minima[0]) or self.whitener
+                    self.whitener = whitener_from(search, minima[0], cell.problem) or self.whitener
         warm_only = self.patch.origin is not None and len(points) == 1
         if warm_only and minima[0].status not in VERIFIED:
             minima.append(search.descend(cell.start, cell.phase))
