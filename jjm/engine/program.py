@@ -37,7 +37,7 @@ def _on_cpu() -> bool:
 
 def _signature(leaf: Any) -> tuple[Any, ...]:
     if isinstance(leaf, np.ndarray | np.generic | jax.Array):
-        return leaf.shape, str(leaf.dtype), getattr(leaf, "weak_type", False)
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return (type(leaf).__name__,)
 
 
@@ -73,20 +73,24 @@ class Program:
         return tuple(each for i, each in enumerate(arguments) if i not in self.static_argnums)
 
     def __call__(self, *arguments: Any) -> Any:
+        return self.prepared(*arguments)(*arguments)
+
+    def prepared(self, *arguments: Any) -> Callable[..., Any]:
+        """The compiled form for arguments like these. A loop on the host saves its look-up by keeping it."""
         leaves, tree = jax.tree.flatten(self._dynamic(arguments))
         # JAX takes compiler settings only on the outermost program.
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return self.jitted(*arguments)
+            return self.jitted
         placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
         if placed or not _on_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return self._for_device()(*arguments)
+            return self._for_device()
         key = (tuple(arguments[i] for i in self.static_argnums), tree, tuple(map(_signature, leaves)))
         with self._slots_lock:
             slot = self._slot(key)
         with slot.lock:
             if slot.call is None:
                 slot.call = self._prepare(key, arguments)
-        return slot.call(*arguments)
+        return slot.call
 
     def _prepare(self, key: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         path = saved_programs.path_for(repr((self.function.__module__, self, key)))

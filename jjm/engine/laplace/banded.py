@@ -190,5 +190,5 @@ def _narrowest(pattern: Any) -> tuple[Indices, int, int]:
             if (colours := 2 * width + 1 + size - inner.size) < fewest:
                 border = np.flatnonzero(degree > limit)
                 best, fewest = (np.concatenate([inner[order], border]), width, inner.size), colours
-        limit = int(degree[inner].max()) // 2
+        limit = 2 * int(degree[inner].max()) // 3
     return best

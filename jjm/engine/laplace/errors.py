@@ -79,7 +79,7 @@ class Uncertainty:
         return np.einsum("ij,ij->j", slopes, self.mode.solve(slopes))
 
     def _given_fixed_sparsely(self, count: int) -> Vector:
-        """A quantity that depends on a few effects needs only their entries of H⁻¹. Any other takes a solve."""
+        """A quantity of a few effects needs only their entries of H⁻¹. Any other takes a solve."""
         marginal, x, effects = self.marginal, self.mode.joint.x, self.marginal.effects
         slopes, others = sparse_rows(lambda vectors: self._along(vectors, effects), effects.size)
         variance, held = np.zeros(count), np.isin(effects, self.random[self.mode.held])

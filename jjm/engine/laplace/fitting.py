@@ -32,10 +32,9 @@ def fit_marginal(
     marginal = Marginal(model)
     search, fixed = MarginalSearch(marginal, tolerance, progress), marginal.fixed
     search.progress("compiling")
-    blank = np.zeros((marginal.block, model.start.size))
-    first = in_background(programs.hessian_products, marginal.problem, model.start, blank)
-    in_background(programs.trace_gradient, marginal.problem, model.start, blank, blank)
-    in_background(_compile_reports, marginal, blank, hessian)
+    first = in_background(lambda: marginal.hessian_products(model.start, marginal.blank))
+    in_background(lambda: marginal.trace_gradient)
+    in_background(_compile_reports, marginal, hessian)
     _, value, gradient, components = first.result()
     check_start(model, Point(model.start, value, np.asarray(gradient), components, np.nan, 0, False))
     candidates = [x[fixed] for x in starts()]
@@ -72,9 +71,9 @@ def fit_marginal(
     return result
 
 
-def _compile_reports(marginal: Marginal, blank: Vector, errors: bool) -> None:
+def _compile_reports(marginal: Marginal, errors: bool) -> None:
     if delta.describe(marginal.problem, marginal.model.start)[0] and errors:
-        programs.derived_products(marginal.problem, marginal.model.start, blank)
+        programs.derived_products.prepared(marginal.problem, marginal.model.start, marginal.blank)
 
 
 def _refuse_start(marginal: Marginal) -> NoReturn:
@@ -82,9 +81,10 @@ def _refuse_start(marginal: Marginal) -> NoReturn:
     if (idle := np.sort(marginal.random[marginal.joint(model.start).hessian.diagonal == 0])).size:
         raise InputError(
             f"the objective of '{model.name}' has no curvature in the random effects "
-            f"{model.elements.listing(idle)}, so they cannot be integrated out: give them a density, or fix them"
+            f"{model.elements.listing(idle)}, so they cannot be integrated out: "
+            "give them a density, or fix them"
         )
     raise InputError(
-        f"the random effects of '{model.name}' have no single smooth mode at the starting values of the other "
-        "parameters. Check that each has a proper density, or start from other values."
+        f"the random effects of '{model.name}' have no single smooth mode at the starting values of the "
+        "other parameters. Check that each has a proper density, or start from other values."
     )

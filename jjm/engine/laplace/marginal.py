@@ -1,6 +1,7 @@
 """The marginal objective f(θ, û) + ½ ln |H| − ½ n ln 2π, where û minimises f and H is the Hessian there."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -57,6 +58,17 @@ class Marginal:
         self.block = 16 if self.effects.size <= FEW_EFFECTS else 4
         self.probe = probe_vector(self.effects.size, np.random.default_rng(1))
         self.pattern: Any = None
+        self.blank = np.zeros((self.block, model.start.size))
+
+    @cached_property
+    def hessian_products(self) -> Callable[..., Any]:
+        compiled = programs.hessian_products.prepared(self.problem, self.model.start, self.blank)
+        return partial(compiled, self.problem)
+
+    @cached_property
+    def trace_gradient(self) -> Callable[..., Any]:
+        compiled = programs.trace_gradient.prepared(self.problem, self.model.start, self.blank, self.blank)
+        return partial(compiled, self.problem)
 
     def blocks(self, vectors: Matrix, positions: Any) -> Any:
         """Vectors over some positions, as whole blocks [blocks, block, elements]."""
@@ -66,7 +78,7 @@ class Marginal:
 
     def products(self, x: Vector, vectors: Matrix, positions: Any) -> Matrix:
         """The joint Hessian's products [vectors, elements] with vectors over some positions."""
-        each = [programs.hessian_products(self.problem, x, b)[0] for b in self.blocks(vectors, positions)]
+        each = [np.asarray(self.hessian_products(x, b)[0]) for b in self.blocks(vectors, positions)]
         return np.concatenate(each)[: len(vectors)]
 
     def find_pattern(self, x: Vector) -> None:
@@ -100,7 +112,7 @@ class Marginal:
         return True
 
     def joint(self, x: Vector) -> Joint:
-        results = [programs.hessian_products(self.problem, x, block) for block in self.seeds]
+        results = [self.hessian_products(x, block) for block in self.seeds]
         count, (_, value, gradient, components) = self.colouring.count, results[0]
         products = np.concatenate([np.asarray(each[0]) for each in results])[: count + 1].take(self.random, 1)
         hessian = self.colouring.matrix(products[:count])
@@ -168,7 +180,7 @@ class Marginal:
         weights = self.blocks(self.colouring.weights(mode.factor.inverse()) / 2, self.random)
         slope = mode.joint.gradient * joint
         for vectors, each in zip(self.seeds, weights, strict=False):
-            slope = slope + np.asarray(programs.trace_gradient(self.problem, x, vectors, each))
+            slope = slope + np.asarray(self.trace_gradient(x, vectors, each))
         through_mode = self.products(x, mode.solve(slope[self.random])[None], self.random)[0]
         return (slope - through_mode)[self.fixed]
 
