@@ -33,6 +33,7 @@ class Chains:
         self.devices = [] if chosen else jax.local_devices()[:count]
         self.log_step = float(np.log(0.5 * self.size**-0.25))
         self.gradients = 0
+        self.edges: list[list[Any]] = [[] for _ in range(count)]  # where each chain's kept draws diverged
         self._use(metric)
         self.states = [self._dispersed(chain) for chain in range(count)]
 
@@ -86,6 +87,8 @@ class Chains:
                 settings = (more, tune_to is not None, tune_to or 0.0)
                 state, records = self._advance(chain, state, *settings)
                 parts.append({name: records[name][:more] for name in keep})
+                if "diverging" in keep:
+                    self.edges[chain] += list(records["edge"][records["diverging"]])
                 gradients += int(records["n_steps"].sum())
                 done[chain] += more
                 report(sum(done) / (count * len(done)))

@@ -1,7 +1,7 @@
 """Whether draws can be trusted, by ArviZ's rank-normalised R-hat and effective sample sizes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,8 +61,16 @@ def _worst(rows: pd.DataFrame, column: str, form: str) -> str:
     return listed + (f" and {len(rows) - NAMED} more" if len(rows) > NAMED else "")
 
 
-def faults(table: pd.DataFrame, draws: Any, diverging: Any) -> list[str]:
-    """What is wrong with a posterior, if anything. `draws` [chain, draw, columns] are the parameters'."""
+def furthest(table: pd.DataFrame, points: Sequence[Any]) -> dict[str, float]:
+    """The parameters that typically lie the most sds from their means at some points, and how many."""
+    own = table[table["kind"] == "parameter"].set_index("name")
+    apart = (pd.DataFrame(points, columns=own.index, dtype=float) - own["mean"]) / own["sd"]
+    apart = apart.replace([np.inf, -np.inf], np.nan).dropna(axis="columns", how="all").median()
+    return {str(name): float(sds) for name, sds in apart.sort_values(key=np.abs)[::-1].head(NAMED).items()}
+
+
+def faults(table: pd.DataFrame, diverging: Any, far_out: Mapping[str, float]) -> list[str]:
+    """What is wrong with a posterior, if anything."""
     rows, found = _judged(table), []
     if len(poor := rows[rows["excess"] > 1].sort_values("rhat", ascending=False)):
         found.append(
@@ -74,14 +82,10 @@ def faults(table: pd.DataFrame, draws: Any, diverging: Any) -> list[str]:
             f"The effective sample size is below {LEAST_ESS} for {_worst(few, 'ess_bulk', '.0f')}. Draw more."
         )
     if diverging.any():
-        own = table[table["kind"] == "parameter"]
-        apart = own.assign(apart=(draws[diverging].mean(axis=0) - own["mean"]) / own["sd"]).fillna(
-            {"apart": 0}
-        )
-        apart = apart.sort_values("apart", key=np.abs, ascending=False).head(NAMED)
+        places = ", ".join(f"{name} ({sds:+.1f})" for name, sds in far_out.items())
         found.append(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior may be "
-            f"missed. They began furthest from the mean, in sds, for {_worst(apart, 'apart', '+.1f')}. "
+            f"missed. Where they did, these were the most sds from their means: {places}. "
             "Raise the target acceptance rate, or give bounds that keep the objective finite and smooth."
         )
     return found

@@ -62,9 +62,11 @@ def advance(
         tuned = tune(settings.target_accept - accepted * (1 - divided / tree.num_proposals), state.tuning)
         tuning = jax.tree.map(lambda new, old: jnp.where(settings.adapt, new, old), tuned, state.tuning)
         state = State(tree.z_proposal, *tree.z_proposal_grad[:2], tuning)
-        values, log_jacobian = target.values(state.z)
+        edge = jnp.where(tree.z_left_grad[0] > tree.z_right_grad[0], tree.z_left, tree.z_right)
+        (values, edge), (log_jacobian, _) = jax.lax.map(target.values, jnp.stack([state.z, edge]))
         record = {
             "values": values,
+            "edge": edge,  # the path's less likely end, which is where any divergence happened
             "z": state.z,
             "gradient": state.gradient,
             "lp": -state.potential - log_jacobian,
@@ -82,7 +84,7 @@ def advance(
     keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), BLOCK + 2)
     momenta = jax.random.normal(keys[-1], (BLOCK, size))
     jitters = jax.random.uniform(keys[-2], (BLOCK,), minval=1 - JITTER, maxval=1 + JITTER)
-    records = {name: jnp.zeros((BLOCK, size)) for name in ("values", "z", "gradient")}
+    records = {name: jnp.zeros((BLOCK, size)) for name in ("values", "edge", "z", "gradient")}
     records |= {name: jnp.zeros(BLOCK) for name in ("lp", "energy", "step_size", "acceptance_rate")}
     records |= {name: jnp.zeros(BLOCK, int) for name in ("n_steps", "divided_steps", "tree_depth")}
     records |= {name: jnp.zeros(BLOCK, bool) for name in ("diverging", "irreversible")}

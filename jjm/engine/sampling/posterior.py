@@ -94,7 +94,7 @@ class Posterior(_Container):
 
     def _faults(self) -> list[str]:
         diverging = self._group("sample_stats")["diverging"].values
-        return diagnostics.faults(self.table, self.draws[..., self.fit.model.free], diverging)
+        return diagnostics.faults(self.table, diverging, self._whence().settings.get("diverged_at", {}))
 
     @property
     def converged(self) -> bool:
@@ -148,7 +148,8 @@ class Posterior(_Container):
             *(f"Warning: {text}" for text in about["warnings"]),
         ]
         if len(table) > DIGEST_ROWS:
-            short = table.groupby(table["name"].str.partition("[")[0])["name"].transform("size") <= 8
+            sizes = table.groupby(table["name"].str.partition("[")[0])["name"].transform("size")
+            short = sizes <= np.where(table["kind"] == "parameter", 8, 3)
             year = model.last_year if "year" in model.coords else None
             table = table[short | ((table["kind"] == "derived") & table["name"].str.endswith(f",{year}]"))]
         return lines, table.drop(columns=["kind", "ess_tail"]).head(2 * DIGEST_ROWS)

@@ -99,7 +99,7 @@ def draw(
     # Chains magnify the last bit, which must then not depend on how many threads share a matrix product.
     with threadpool_limits(1, "blas"):
         report("Hessian")
-        first, usable = metric.from_hessian(target)
+        first, usable = metric.from_hessian(fit, target)
         report("compiling")
         chains = Chains(target, first, options.chains, options.seed, options.max_depth)
         start = "hessian" if usable else "adaptation"
@@ -109,6 +109,8 @@ def draw(
     settings = {"warmup": warmup, "metric": start, "step_size": float(np.exp(chains.log_step))}
     settings |= {name: getattr(options, name) for name in ("target_accept", "max_depth", "seed")}
     settings |= {"gradients": chains.gradients, **({"powers": dict(powers)} if powers else {})}
+    if edges := [point for each in chains.edges for point in each]:
+        settings["diverged_at"] = diagnostics.furthest(table, edges)
     sizes = tuple(datasets["posterior"].sizes[dim] for dim in groups.SAMPLE)
     return assemble(datasets, Origin(fit, settings, table, sizes))
 
