@@ -6,12 +6,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jjm.engine import Fit, Labels, Model, Observed
+from jjm.engine.delta import describe
 from jjm.engine.layout import Mask, Vector
-from jjm.engine.search import Search
 from jjm.errors import InputError
 from jjm.models.catch_driven.future import observer
 from jjm.models.catch_driven.indices import Rows, closed_forms
 from jjm.models.catch_driven.leaves import Leaves
+from jjm.models.catch_driven.scan import dips, objectives
 from jjm.models.projection import Projector
 
 BY_YEAR = ("stock", "year")
@@ -157,13 +158,13 @@ class CatchDriven(Model):
         self._refuse_too_few_observations()
         if self.random.any():
             return []
-        search, best, found = Search(self.problem), self.start, []
+        best, found = self.start, []
         for n, at in enumerate(np.ravel(self.layout.positions["log_b0"])):
             sizes = self._scan_sizes(n, at) if self.free[at] else self.start[[at]]
             grid = np.repeat(self._scan_lines(best)[:, None], sizes.size, axis=1)
             grid[..., at] = sizes
-            values = np.array([[search.evaluate(x).objective for x in line] for line in grid])
-            found = [grid[cell] for cell in _dips(values)[:KEPT_STARTS]]
+            values = objectives(self.problem, grid)
+            found = [grid[cell] for cell in dips(values)[:KEPT_STARTS]]
             best = found[0] if found else best
         self._refuse_impossible_catch(best)
         return found
@@ -217,8 +218,6 @@ class CatchDriven(Model):
         ample = np.log([100 * self._own_catch(n).sum() for n in range(at.size)])
         if not (self.free[at] & (self.upper[at] < ample)).any():
             return
-        from jjm.engine.delta import describe
-
         lines = self._scan_lines(x).copy()
         lines[:, at] = np.where(self.free[at], self.upper[at], x[at])
         most_productive = [self._most_productive(line) for line in lines]
@@ -255,15 +254,36 @@ class CatchDriven(Model):
         warnings = []
         if missed := self._shortfalls(fit.detail_values["catch_shortfall"]):
             warnings.append(
-                f"The model could not take all of the catch. It fell short by {listed(missed, between='; ')}. "
+                f"The model could not take all the catch. It fell short by {listed(missed, between='; ')}. "
                 "The stock that it describes is too small for the reported catches."
             )
         if self.rows.errors == "sum_of_squares":
             warnings.append(
-                "A sum of squares is not a likelihood: standard errors and posteriors treat it as one with "
-                'sigma = 0.71. Profile intervals follow the scatter of the data, as errors = "lognormal" does.'
+                "A sum of squares is not a likelihood: standard errors and posteriors take it for one with "
+                "sigma = 0.71. Profile intervals follow the scatter of the data, as lognormal errors do."
             )
-        return warnings + self._review_indices(fit)
+        return warnings + self._review_intervals(fit) + self._review_indices(fit)
+
+    def _review_intervals(self, fit: Fit) -> list[str]:
+        """On a kink these stand in for standard errors, so give those of b0 in its own unit."""
+        warnings = []
+        for at in np.ravel(self.layout.positions["log_b0"]):
+            name = self.elements.names[at]
+            if np.isfinite(ends := fit.intervals.get(name, np.nan)).all():
+                lower, upper = (
+                    f"its {side} bound"
+                    if np.isclose(end, bound[at])
+                    else f"{_amount(np.exp(end))} {self.spec.catch_unit}"
+                    for end, side, bound in zip(
+                        ends, ("lower", "upper"), (self.lower, self.upper), strict=True
+                    )
+                )
+                poor = " The indices say little about the size of the stock." * ("bound" in lower + upper)
+                warnings.append(
+                    f"The 95% profile interval of {name.removeprefix('log_')} "
+                    f"runs from {lower} to {upper}.{poor}"
+                )
+        return warnings
 
     def _review_msy(self, fit: Fit) -> list[str]:
         return [
@@ -298,13 +318,3 @@ class CatchDriven(Model):
 
 def _amount(mass: float) -> str:
     return f"{mass:,.0f}" if mass >= 100 else f"{mass:.3g}"
-
-
-def _dips(values: np.ndarray) -> list[tuple[int, ...]]:
-    """The cell that is lowest along its line, for every dip in every line of a scan: the lowest first."""
-    padded = np.pad(
-        np.nan_to_num(values, nan=np.inf, posinf=np.inf), [(0, 0), (1, 1)], constant_values=np.inf
-    )
-    middle = padded[:, 1:-1]
-    cells = np.argwhere((middle < padded[:, :-2]) & (middle <= padded[:, 2:]))
-    return sorted(map(tuple, cells), key=lambda cell: middle[cell])
