@@ -17,16 +17,23 @@ _MOST_POINTS = 5_000
 _MOST_LABELS = 15
 
 
-def _panels(rows: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False).ravel())
+def _panels(
+    rows: int, columns: int, width: float, height: float, below: float = 0.55
+) -> tuple[Figure, list[Axes]]:
+    """Sizes are in inches. Margins are fixed, since laying out 40 panels takes as long as a million tows."""
+    left, right, above = 0.8, 0.15, 0.35
+    figure = Figure(figsize=(width * columns, height * rows))
+    margins = {"left": left / width / columns, "right": 1 - right / width / columns}
+    margins |= {"bottom": below / height / rows, "top": 1 - above / height / rows}
+    margins |= {"wspace": width / (width - left - right) - 1, "hspace": height / (height - below - above) - 1}
+    panels = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).ravel())
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, panels
 
 
 def _title(panel: Axes, text: str) -> None:
-    panel.set_title(text, loc="left", fontsize="medium", parse_math=False)
+    panel.set_title(text, loc="left", y=1, fontsize="medium", parse_math=False)
 
 
 def _by_year(panel: Axes, label: str) -> None:
@@ -68,14 +75,14 @@ def _boxes(panel: Axes, values: pd.Series, residual: pd.Series) -> None:
     panel.plot(at, quantiles[0.5], "o", markersize=3.5, color="white", markeredgecolor="black")
     if categorical:
         every = -(-len(at) // _MOST_LABELS)
-        labels = [str(level)[:16] for level in quantiles.index[::every]]
+        labels = [str(level)[:10] for level in quantiles.index[::every]]
         panel.set_xticks(at[::every], labels, rotation=90 * (len("".join(labels)) > 24), parse_math=False)
 
 
 def residuals(result: "Standardisation") -> Figure:
     """Residuals of the log-linear model against normal quantiles, fitted values and each term."""
     table, count = result.residuals, len(result.terms) + 2
-    figure, panels = _panels(-(-count // 3), 3, 3.8, 3)
+    figure, panels = _panels(-(-count // 3), 3, 4, 3.3, below=1)
     shown = min(len(table), _MOST_POINTS)
     ranks = np.linspace(0, len(table) - 1, shown).round().astype(int)
     normal, spread = ndtri((ranks + 0.5) / len(table)), table["residual"].std()
@@ -92,8 +99,9 @@ def residuals(result: "Standardisation") -> Figure:
         panel.axhline(0, color="black", linestyle="--", linewidth=0.8, zorder=1)
     for panel in panels[count:]:
         panel.remove()
-    figure.supylabel("Residual of log catch rate", fontsize="medium")
-    figure.supxlabel("Bars: median, quartiles, and 5% to 95% of tows", fontsize="small")
+    for panel in panels[:count:3]:
+        panel.set_ylabel("Residual of log catch rate")
+    figure.supxlabel("Bars: median, quartiles, and 5% to 95% of tows", y=0.002, fontsize="small")
     return figure
 
 
@@ -119,9 +127,8 @@ def influence(result: "Standardisation") -> Figure:
         _title(right, f"Influence of {name}")
         if left is panels[0]:
             left.legend(frameon=False, ncols=2)
-        else:
-            left.sharey(panels[0])
-            right.sharey(panels[1])
-    for panel in figure.axes:
-        panel.autoscale()
+    for column in (figure.axes[::2], figure.axes[1::2]):  # one scale, so that terms can be compared
+        limits = np.array([panel.get_ylim() for panel in column])
+        for panel in column:
+            panel.set_ylim(limits.min(), limits.max())
     return figure

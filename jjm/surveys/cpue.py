@@ -103,7 +103,7 @@ def _fit_presence(
     products = Products.of(list(terms.values()), present, np.ones(len(present)))
     names, steps = select(products, forced, [name for name in terms if name not in ("year", *forced)], stop)
     chosen = [terms[name] for name in names]
-    products, solution, converged = logistic(chosen, present)
+    solution, converged = logistic(products, chosen, present)
     if not converged:
         raise tows.error(
             "the model of zero catches did not converge. Use fewer terms, or treat zeros another way."

@@ -1,6 +1,7 @@
 """A user's tables under the user's own column names, with errors that name the row."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -13,6 +14,8 @@ from jjm.errors import InputError, InputWarning, suggest
 Columns = Mapping[str, str] | None  # our word for a column -> the table's own
 Ranges = Mapping[str, tuple[float | None, float | None]] | None
 MOST_REPLICATES = 100_000
+_DATE_FORMS = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%B-%Y")
+_TIME = re.compile(r"[ T]\d\d?:\d\d.*")
 
 
 def warn(message: str) -> None:
@@ -110,18 +113,32 @@ class Source:
     def labels(self, word: str) -> np.ndarray:
         codes, values = pd.factorize(self[word])
         self.refuse(codes < 0, "a value is missing.", word)
-        return np.array([label(value) for value in values], object)[codes]
+        names = [label(value) for value in values]
+        self.check_spelling(names, word)
+        return np.array(names, object)[codes]
 
     def dates(self, *, missing: bool = False) -> pd.DatetimeIndex:
-        """Dates with the year first, since any other order is ambiguous. The time of day is ignored."""
+        """Dates in one form throughout. The time of day is ignored."""
         codes, values = pd.factorize(self["date"])
         self.refuse((codes < 0) & (not missing), "a value is missing.", "date")
-        parts = pd.Series(list(map(label, values)), dtype=object).str.extract(
-            r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:$|[ T])"
-        )
-        days = pd.to_datetime(parts[0] + "-" + parts[1] + "-" + parts[2], format="%Y-%m-%d", errors="coerce")
-        self.refuse(np.append(days.isna(), False)[codes], "{} is not a date of the form 1991-03-28.", "date")
+        texts = pd.Series([_TIME.sub("", label(value)) for value in values], dtype=object)
+        texts = texts.str.replace(r"[-/. ]+", "-", regex=True)
+        readings = [pd.to_datetime(texts, format=form, errors="coerce") for form in _DATE_FORMS]
+        days, other = sorted(readings, key=lambda reading: reading.isna().sum())[:2]
+        self.refuse(np.append(days.isna(), False)[codes], "{} is not a date such as 1991-03-28.", "date")
+        if other.notna().all():
+            cause = "{} may have the day or the month first. Put the year first, as in 1991-03-28."
+            self.refuse(np.append(days != other, False)[codes], cause, "date")
         return pd.DatetimeIndex(days).take(codes, allow_fill=True, fill_value=pd.NaT)
+
+    def check_spelling(self, names: Iterable[str], word: str) -> None:
+        """Warn of names that differ only in case, width, spaces or a final stop."""
+        seen: dict[str, str] = {}
+        for name in names:
+            plain = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+            if (other := seen.setdefault(plain, name)) != name:
+                warn(str(self.error(f"'{name}' and '{other}' are taken as different.", word=word)))
+                return
 
     def months(self, *, missing: bool = False) -> np.ndarray:
         if "month" not in self and "date" in self:

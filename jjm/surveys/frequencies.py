@@ -86,7 +86,10 @@ def length_frequency(
         scaled = np.tensordot(
             _set_weights(survey), _per_pot(survey, classes, length_bin, length_weight)[0], 1
         )
-        table = {"length": np.round(classes * length_bin, 9), "value": scaled.sum(axis=0)}
+        edges = {"lower": classes, "length": classes + 0.5}  # a model names a class by its centre
+        table = {name: np.round(at * length_bin, 9) for name, at in edges.items()} | {
+            "value": scaled.sum(axis=0)
+        }
         found[survey.year] = pd.DataFrame(table | dict(zip(SEXES, scaled, strict=True)))
     return stack(found)
 

@@ -16,17 +16,15 @@ from jjm.surveys.terms import Term
 
 ALIASED = 1e-10  # a column that keeps less of its sum of squares is a combination of others
 _RIDGE = 1e-6  # keeps the logit finite in a level that has no zeros
-_MOST_ITERATIONS = 50
+_MOST_ITERATIONS = 200
+_CONVERGED = 1e-5  # the fall in deviance that a Newton step promises
 
 
 def _cross(a: Term, b: Term, weights: np.ndarray) -> np.ndarray:
-    if a.categorical and b.categorical:
-        shape = len(a.levels), len(b.levels)
-        cells = np.bincount(a.values * shape[1] + b.values, weights, shape[0] * shape[1])
-        return cells.reshape(shape)[1:, 1:]
-    if b.categorical:
-        return _cross(b, a, weights).T
-    return np.array([a.sums(column * weights) for column in b.values]).reshape(b.width, a.width).T
+    """Of two categorical terms."""
+    shape = len(a.levels), len(b.levels)
+    cells = np.bincount(a.values * shape[1] + b.values, weights, shape[0] * shape[1])
+    return cells.reshape(shape)[1:, 1:]
 
 
 def independent(block: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,10 +62,19 @@ class Products:
         matrix = np.zeros((ends[-1] + 1, ends[-1] + 1))
         weighted = weights * response
         matrix[0, 0], matrix[0, -1], matrix[-1, -1] = weights.sum(), weighted.sum(), weighted @ response
-        for i, a in enumerate(terms):
-            matrix[0, spans[a.name]], matrix[spans[a.name], -1] = a.sums(weights), a.sums(weighted)
-            for b in terms[i:]:
-                matrix[np.ix_(spans[a.name], spans[b.name])] = _cross(a, b, weights)
+        ordered = sorted(terms, key=lambda term: term.categorical)  # so that a basis is weighted only once
+        for i, a in enumerate(ordered):
+            own = spans[a.name]
+            matrix[0, own], matrix[own, -1] = a.sums(weights), a.sums(weighted)
+            columns = weights if a.categorical else a.values * weights
+            for b in ordered[i:]:
+                if a.categorical:
+                    block = _cross(a, b, weights)
+                elif b.categorical:
+                    block = np.reshape([b.sums(column) for column in columns], (a.width, b.width))
+                else:
+                    block = columns @ b.values.T
+                matrix[np.ix_(own, spans[b.name])], matrix[np.ix_(spans[b.name], own)] = block, block.T
         return cls(np.triu(matrix) + np.triu(matrix, 1).T, spans, float(weights.sum()))
 
     @property
@@ -125,37 +132,40 @@ class Sweep:
         self.rank += len(projection)
 
 
-def logistic(terms: Sequence[Term], present: np.ndarray) -> tuple[Products, Solution, bool]:
-    """Newton's method with step halving. The last result says whether it converged."""
-    products = Products.of(terms, present, np.ones(len(present)))
+def logistic(products: Products, terms: Sequence[Term], present: np.ndarray) -> tuple[Solution, bool]:
+    """Newton's method, and whether it converged. `products` are unweighted, and may hold further terms.
+
+    The curvature costs far more than the gradient, so it is kept for as long as it gives quick progress.
+    """
     shape = products.solve([term.name for term in terms])
-    kept, coefficients = shape.kept, np.zeros(len(shape.coefficients))
+    ridge = _RIDGE * products.scale[:-1] ** 2 / products.rows  # the same whatever a column's scale
+    used = np.concatenate([[0], *(products.spans[term.name] for term in terms)])
+    kept = np.ix_(shape.kept, shape.kept)
 
     def deviance(trial: np.ndarray) -> tuple[float, np.ndarray]:
         logits = products.predict(terms, trial)
-        return 2 * (np.logaddexp(0, logits) - present * logits).sum() + _RIDGE * trial @ (
-            ridge * trial
-        ), logits
+        return 2 * (np.logaddexp(0, logits) - present * logits).sum() + ridge @ trial**2, expit(logits)
 
-    ridge = products.scale[:-1] ** 2 / products.rows  # the same penalty whatever a column's scale
+    def inverse_curvature(chance: np.ndarray) -> np.ndarray:
+        curvature, inverse = np.diag(ridge), np.zeros((len(ridge), len(ridge)))
+        curvature[np.ix_(used, used)] += Products.of(terms, present, chance * (1 - chance)).matrix[:-1, :-1]
+        inverse[kept] = np.linalg.inv(curvature[kept])
+        return inverse
+
+    coefficients, gradient = np.zeros(len(ridge)), np.zeros(len(ridge))
     coefficients[0] = logit(present.mean())
-    (current, logits), covariance = deviance(coefficients), np.zeros_like(shape.unscaled_covariance)
+    covariance, before = shape.unscaled_covariance / present.var(), np.inf
+    current, chance = deviance(coefficients)
     for _ in range(_MOST_ITERATIONS):
-        chance = expit(logits)
-        weights = np.maximum(chance * (1 - chance), 1e-12)
-        matrix = Products.of(terms, (present - chance) / weights, weights).matrix
-        covariance[np.ix_(kept, kept)] = np.linalg.inv(
-            (matrix[:-1, :-1] + np.diag(_RIDGE * ridge))[np.ix_(kept, kept)]
-        )
-        gradient = matrix[:-1, -1] - _RIDGE * ridge * coefficients
+        misses = present - chance
+        gradient[used] = np.concatenate([[misses.sum()], *(term.sums(misses) for term in terms)])
+        gradient -= ridge * coefficients
+        if (left := gradient @ covariance @ gradient) > before / 4 or left < _CONVERGED:
+            covariance = inverse_curvature(chance)
         step = covariance @ gradient
-        converged = bool(step @ gradient < 1e-4)
-        for _ in range(30):
-            trial, logits = deviance(coefficients + step)
-            if converged or trial <= current:
-                break
+        if (before := step @ gradient) < _CONVERGED:
+            return shape._replace(coefficients=coefficients + step, unscaled_covariance=covariance), True
+        while (trial := deviance(coefficients + step))[0] > current and step @ gradient > 1e-3 * _CONVERGED:
             step /= 2
-        coefficients, current = coefficients + step, trial
-        if converged:
-            break
-    return products, shape._replace(coefficients=coefficients, unscaled_covariance=covariance), converged
+        coefficients, (current, chance) = coefficients + step, trial
+    return shape, False

@@ -68,6 +68,7 @@ class Recipe:
     def build(self, values: np.ndarray | pd.Series, source: Source) -> Term:
         if self.kind == "factor":
             term = factor(self.name, values)
+            source.check_spelling(term.levels, self.column)
             if values.dtype.kind == "f" and len(term.levels) > 50 and (np.floor(values) < values).any():
                 ways = f"poly({self.column}, 2) or bins({self.column}, 10)"
                 raise source.error(

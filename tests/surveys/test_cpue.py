@@ -177,6 +177,23 @@ def test_range_checks_name_each_dropped_tow():
     assert result.index["index"][1] == approx(2)
 
 
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y"])
+def test_dates_are_read_in_any_form_that_is_not_ambiguous(form):
+    dates = pd.to_datetime(["1990-11-05", "1991-11-06", "1991-05-30"]).strftime(form)
+    frame = pd.DataFrame({"date": [*dates, *dates], "catch": [1, 2, 99] * 2})
+    assert list(standardise_cpue(frame, per="tow", months=[11]).index["index"]) == approx([1, 2])
+
+
+def test_doubtful_dates_and_names_are_pointed_out():
+    frame = table(
+        [1, 1, 2, 2, 2], [1, 2, 3, 4, 5], vessel=["Tui", "TUI.", "Tui", "TUI.", "Tui"], date="5/11/1990"
+    )
+    with pytest.raises(InputError, match="day or the month first"):
+        standardise_cpue(frame, months=[11])
+    with pytest.warns(InputWarning, match="'Tui' and 'TUI.' are taken as different"):
+        standardise_cpue(frame, terms=["vessel"])
+
+
 def test_a_season_within_fishing_years():
     dates = ["1990-11-05", "1991-04-30", "1991-06-01", "1991-12-31", "1992-01-01"]
     frame = pd.DataFrame({"date": dates, "catch": [1, 4, 99, 3, 12]})

@@ -91,13 +91,14 @@ LENGTHS = fish((1, "M", 20, 4), (2, "F", 20, 4), (3, "M", 20, 4), (4, "M", 22, 4
 
 def test_length_frequency_by_hand():
     table = length_frequency(POTS, STRATA, LENGTHS)
-    assert table[["length", "male", "female"]].to_numpy().tolist() == [
+    assert table[["lower", "male", "female"]].to_numpy().tolist() == [
         [20, 1, 0.25],
         [21, 0, 0],
         [22, 0.75, 0],
     ]
+    assert list(table["length"]) == [20.5, 21.5, 22.5]
     scaled = length_frequency(POTS, STRATA, LENGTHS, length_weight=(0.01, 1))
-    assert (scaled["value"] * 0.01 * scaled["length"]).sum() == approx(2.25)  # the catch rate
+    assert (scaled["value"] * 0.01 * scaled["lower"]).sum() == approx(2.25)  # the catch rate
 
 
 OTOLITHS = aged(("A", "M", 20, 2), ("B", "M", 20, 3), ("A", "F", 20, 4), ("A", "M", 22, 5))

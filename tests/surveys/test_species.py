@@ -21,7 +21,7 @@ def printed(name):
 
 @pytest.fixture
 def tows():
-    """Of trip 1's 80 t, 40 t were sampled and 12.5 t of those are A. Trip 2 is all A. Trip 3 has no sample."""
+    """Of trip 1's 80 t, 40 t were sampled and 12.5 t of those are A. Trip 2 is all A. Trip 3 is unsampled."""
     rows = [(1, 10, 5, 5), (1, 30, 1, 3), (1, 40, None, None), (2, 20, 7, None), (3, 500, None, None)]
     return pd.DataFrame(rows, columns=["trip", "catch", "A", "B"]).assign(date="1990-11-20")
 
