@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jjm
+from jjm.cli.batch_options import about_base
 from jjm.cli.common import DEFAULT_OUT, OutOption, SetOption, base_fit, finish, progress
 from jjm.errors import InputError
 
@@ -121,6 +122,7 @@ def project(
         raise InputError(error.cause, place=f"{_FLAGS[key]} {rest}".strip()) from None
 
     record = {"format_version": 1, "converged": result.converged, "warnings": result.warnings}
+    record |= about_base(origin if isinstance(origin, jjm.Fit) else origin.fit)
     with staged(out) as stage:
         write_csv(result.series, stage / "projections.csv")
         write_csv(result.risk, stage / "risk.csv")

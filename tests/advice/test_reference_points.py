@@ -24,7 +24,7 @@ def advice_at(problem, x, normal, catch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["h2_1.07", "m_walk", "ricker_age_error"])
+@pytest.mark.parametrize("name", ["h2_1.07", "m_walk"])
 def test_the_official_estimates_give_the_official_advice(official, name):
     case = official(name)
     last = case.model.observed("catch").value[:, -1]

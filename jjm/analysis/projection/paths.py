@@ -57,7 +57,7 @@ def problem_of(model: Model, projector: Projector, bmsy: Any) -> Problem:
 
 
 @program(once=True)
-def _start(problem: Problem, x: jax.Array) -> Start:
+def start_at(problem: Problem, x: jax.Array) -> Start:
     parts: Parts = problem.data
     start = parts.begin(problem.structure.layout.unflatten(x), parts.data)
     start, own = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start), jnp.isnan(parts.bmsy)
@@ -73,7 +73,7 @@ def _start(problem: Problem, x: jax.Array) -> Start:
 
 @program()
 def _starts(problem: Problem, draws: jax.Array) -> Start:
-    return jax.vmap(lambda x: _start(problem, x), out_axes=-1)(draws)
+    return jax.vmap(lambda x: start_at(problem, x), out_axes=-1)(draws)
 
 
 def starts(problem: Problem, draws: Matrix) -> Start:
@@ -196,7 +196,7 @@ def start_directions(problem: Problem, x: Vector, start: Start, spread: Spread |
     """Independent directions [count, values of the start], each of one standard error."""
     if spread is None:
         return np.zeros((0, sum(np.size(leaf) for leaf in jax.tree.leaves(start))))
-    directions = (delta.jacobian(_start, problem, x, spread.positions, values=start) @ spread.factor).T
+    directions = (delta.jacobian(start_at, problem, x, spread.positions, values=start) @ spread.factor).T
     # The start has far fewer values than a large model has parameters.
     return np.linalg.qr(directions, mode="r") if len(directions) > directions.shape[1] else directions
 

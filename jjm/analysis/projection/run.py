@@ -13,6 +13,7 @@ from jjm.analysis.projection.rules import first_seen
 from jjm.analysis.projection.scenarios import Scenario, under
 from jjm.analysis.projection.settings import Settings, read_settings
 from jjm.engine import Fit
+from jjm.engine.laplace import covering
 from jjm.engine.problem import Problem
 from jjm.engine.runtime import on_all_cores
 from jjm.errors import InputError
@@ -66,7 +67,8 @@ def project(
     model, report = fit.model, progress or (lambda text: None)
     settings = read_settings(model, asked | {"options": options})
     projector, future = settings.projector, model.last_year + 1 + np.arange(settings.years)
-    problem, spread = paths.problem_of(model, projector, settings.bmsy), draws.spread(fit)
+    problem = paths.problem_of(model, projector, settings.bmsy)
+    spread = draws.spread(covering(fit, paths.start_at, problem))
     converged = bool(fit.converged if posterior is None else getattr(posterior, "converged", True))
     notes = _caveats(fit, posterior is not None, converged, spread is not None)
 
@@ -215,5 +217,5 @@ def _by_simulation(
 
 def _shortfalls(summaries: list[Summary]) -> list[str]:
     short = list(dict.fromkeys(each.scenario for each in summaries if (each.shortfall > 0).any()))
-    listed = ", ".join(f"'{label}'" for label in short[:8]) + f" and {len(short) - 8} more" * (len(short) > 8)
+    listed = ", ".join(f"'{label}'" for label in short[:3]) + f" and {len(short) - 3} more" * (len(short) > 3)
     return [f"The stock cannot always supply the catch under {listed}: see the shortfalls."] * bool(short)
