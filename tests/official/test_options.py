@@ -7,10 +7,10 @@ Each figure is the objective that `jjms -maxfn 0 -nohess -ainp` of June 2026 gav
 from dataclasses import replace
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
+from jjm.engine.program import program
 from jjm.io.catch_at_age_checks import check_spec
 from jjm.io.official import read_control
 from jjm.io.official.parameters import par_layout
@@ -157,5 +157,5 @@ def test_objective_is_the_official_one(variant):
     spec = variant(read_control(SMALL))
     check_spec(spec)
     model = CatchAtAge(spec)
-    objective = jax.jit(lambda problem, x: problem.objective(x))(model.problem, trial_point(model))
+    objective = program(once=True)(lambda problem, x: problem.objective(x))(model.problem, trial_point(model))
     assert objective == pytest.approx(OFFICIAL[variant], abs=1e-3)

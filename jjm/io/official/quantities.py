@@ -59,7 +59,7 @@ class Quantities:
     @property
     def parameter_count(self) -> int:
         """As the official program counts, with the projection's deviations."""
-        return int(self.model.free.sum()) + self._future.size
+        return int((self.model.free | self.model.keeps_prior).sum()) + self._future.size
 
     def first_year(self, name: str) -> int:
         """Where one of the series in `values` starts."""

@@ -51,14 +51,9 @@ def report_text(blocks: Iterable[Block]) -> str:
     for name, content in blocks:
         lines = _lines(content)
         plain += [f"${name}", *lines]
-        if not name.endswith("_names") and any(MISSING in line for line in lines):
-            labelled = (
-                not isinstance(content, np.ndarray)
-                and np.ndim(content) == 2
-                and isinstance(content[0][0], str)
-            )
+        if not name.endswith(("_names", "df1", "df2")) and any(MISSING in line for line in lines):
             kind = f"matrix ncol={len(lines[0].split())}" if len(lines) > 1 else "vector"
-            typed += [] if labelled else [f"${name}$", f"$${kind} mode=numeric", *lines]
+            typed += [f"${name}$", f"$${kind} mode=numeric", *lines]
     return "\n".join(plain + typed) + "\n"
 
 
@@ -91,13 +86,16 @@ def _series_blocks(found: Quantities, s: int) -> Iterator[Block]:
         "SSB": "Sp_Biom",
         "Recruits": "recruits",
     }
-    yield "df1", _stacked(found, s, years[1:], labels)
+    has_errors = found.fit.covariance_matrix is not None
+    if has_errors:
+        yield "df1", _stacked(found, s, years[1:], labels)
     yield "TotBiom_NoFish", _series(found, "totbiom_NoFish", s, years)
     yield "SSB_NoFishR", _series(found, "Sp_Biom_NoFishRatio", s, years[1:])
     yield "TotBiom", _series(found, "totbiom", s, years)
     if future.size:
         scenarios = [f"SSB_fut_{number + 1}" for number in range(SCENARIOS)]
-        yield "df2", _stacked(found, s, future, {name: name for name in scenarios[:-1]})
+        if has_errors:
+            yield "df2", _stacked(found, s, future, {name: name for name in scenarios[:-1]})
         for name in scenarios:
             yield name, _series(found, name, s, future)
         for number, catch in enumerate(found.more["future_catch"][:, s], 1):

@@ -170,7 +170,8 @@ def _reference_points(p: Parameters, stocks: Population, setup: Setup) -> dict[s
 
     now = jax.tree.map(lambda case: case[-1:], cases)
     curve = points.equilibrium(now, setup, jnp.tile(_YIELD_F[:, None], (1, count)))
-    spr = curve.spawning_per_recruit / now.unfished
+    last = take(stocks.b0 * jnp.exp(-p["log_r0"]), points.last_regime(setup))  # F35% has the first regime's
+    spr = curve.spawning_per_recruit / last[None]
     curve_columns = [curve.f, curve.spawning_biomass, curve.catch, curve.recruits, spr, curve.biomass]
     replaced = points.replacement(stocks, setup, points.conditions(p, stocks, setup, future=1))
     return {
