@@ -152,11 +152,11 @@ def site_rank_test(
     for (first, a), (second, b) in combinations(table.reset_index().groupby("year"), 2):
         i, j = a.merge(b, on=["stratum", "site"])[["index_x", "index_y"]].to_numpy().T
         correlation = p = np.nan
-        if len(i) > 2 and np.isfinite(correlation := _correlations(ranks[i], ranks[j])):
+        if len(i) > 2 and np.isfinite(correlation := float(_correlations(ranks[i], ranks[j]))):
             p = (1 + (_correlations(dealt[:, i], dealt[:, j]) >= correlation - 1e-12).sum()) / (
                 replicates + 1
             )
-        results.append((first, second, len(i), float(correlation), p))
+        results.append((first, second, len(i), correlation, p))
     if not results:
         raise source.error("the test needs two surveys or more.", word="year")
     return pd.DataFrame(results, columns=["first_year", "second_year", "sites", "correlation", "p"])

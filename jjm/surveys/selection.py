@@ -64,7 +64,7 @@ def forward(products: Products, forced: Sequence[str], candidates: Sequence[str]
         trials.append(_trial(sweep, name, step) | {"outcome": "forced"})
         sweep.add(name)
     for step in range(len(forced) + 1, len(forced) + len(candidates) + 1):
-        tried = [_trial(sweep, name, step) | {"outcome": "passed over"} for name in waiting]
+        tried: list[Trial] = [_trial(sweep, name, step) | {"outcome": "passed over"} for name in waiting]
         trials += tried
         usable = [trial for trial in tried if np.isfinite(trial["f"])]
         if not usable or sweep.sse <= 1e-12 * sweep.total:

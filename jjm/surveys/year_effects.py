@@ -1,7 +1,7 @@
 """Year effects from a fitted model: which can be estimated, their variance, and each term's influence."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,7 @@ def describe_confounding(year: Term, apart: np.ndarray, terms: Sequence[Term], r
     """Name the years that stand apart, and the levels of `terms` that occur in those years alone."""
     inside, causes = apart[year.values], []
     for term in terms:
-        own = (
+        own: Any = (
             np.setdiff1d(term.values[rows & inside], term.values[rows & ~inside]) if term.categorical else []
         )
         causes.append(f"'{term.name}'" + (f" ({listed(term.levels[i] for i in own)})" if len(own) else ""))
@@ -84,7 +84,7 @@ def influence(
         effect = term.times(solution.coefficients[products.spans[term.name]]) * weights
         shift = np.bincount(year.values, effect) / tows - effect.sum() / tows.sum()
         logs = linear_effects(products, products.solve(names), 0).logs
-        table = {"term": term.name, "year": list(map(int, year.levels))}
+        table: dict[str, Any] = {"term": term.name, "year": list(map(int, year.levels))}
         table |= {"influence": np.nan if term is year else np.exp(shift), "index": np.exp(logs - logs[base])}
         tables.append(pd.DataFrame(table))
     return pd.concat(tables, ignore_index=True)
