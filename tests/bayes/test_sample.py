@@ -1,7 +1,10 @@
 """Posteriors against closed forms and quadrature. Tolerances are about four Monte Carlo errors."""
 
 import json
+import os
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -246,3 +249,20 @@ def test_scampi_against_quadrature(tmp_path, capsys):
     assert other.fit.parameters["log_r"] == pytest.approx(np.log(0.2))
     assert run(*runs, "--prior", "b0=lognormal(700)", "--out", tmp_path / "bad") == 2
     assert "lognormal(median, sd)" in capsys.readouterr().err and not (tmp_path / "bad").exists()
+
+
+ON_DEVICES = """
+import jax, numpy as np, jjm
+from jjm.engine.sampling import chains
+used, advance = set(), chains.advance
+chains.advance = lambda depth, target, *rest: used.update(target.x.devices()) or advance(depth, target, *rest)
+draws = jjm.sample(jjm.Model(lambda p, _: (p - 3) ** 2 / 8, 0.0), chains=2, warmup=100).draws
+assert len(used) == 2 and abs(draws.mean() - 3) < 0.4 and abs(draws.std() - 2) < 0.3
+"""
+
+
+@pytest.mark.slow
+def test_chains_spread_over_devices():
+    subprocess.run(
+        [sys.executable, "-c", ON_DEVICES], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True
+    )

@@ -49,7 +49,10 @@ def parse_risks(texts: Iterable[str]) -> dict[str, Risk]:
 def _latest(posterior: Posterior, name: str) -> Any:
     """A variable's draws, for the last fitted year if it is by year."""
     array = posterior._group("posterior")[name]
-    return array.sel(year=posterior.fit.model.last_year) if "year" in array.dims else array
+    if "year" not in array.dims:
+        return array
+    model = posterior.fit.model
+    return array.sel(year=model.last_year) if "year" in model.coords else array.isel(year=-1)
 
 
 def headline(posterior: Posterior) -> list[str]:

@@ -20,6 +20,7 @@ from jjm.engine.sampling.target import PRIOR, parts
 from jjm.engine.tables import dims_of
 
 CHUNK = 25
+LARGE = 500  # simulated entries with more values are most of a posterior's size, so get single precision
 SAMPLE = ("chain", "draw")
 
 
@@ -28,13 +29,14 @@ def _describe(problem: Problem, xs: jax.Array, keys: jax.Array) -> dict[str, Any
     def one(x: jax.Array, key: jax.Array) -> dict[str, Any]:
         terms, pointwise = problem.terms(x), problem.pointwise(x)
         arrays = {} if pointwise else {str(name): -jnp.asarray(t) for name, t in terms.items() if np.ndim(t)}
+        simulated = problem.simulate(x, jax.random.wrap_key_data(key, impl="threefry2x32"))
         return {
             "derived": problem.derived(x),
             "parts": parts(problem, x),
             "declared": {str(n): jnp.zeros(()) for n, t in terms.items() if isinstance(t, Distribution)},
             "arrays": {name: value for name, value in arrays.items() if name != PRIOR},
             "pointwise": {name: (each["loss"], each["log_prob"]) for name, each in pointwise.items()},
-            "simulated": problem.simulate(x, jax.random.wrap_key_data(key, impl="threefry2x32")),
+            "simulated": {k: v.astype(jnp.float32) if v.size > LARGE else v for k, v in simulated.items()},
         }
 
     return jax.vmap(one)(xs, keys)
