@@ -155,8 +155,11 @@ def _from_grid(name: str, values: pd.Series, delta: pd.Series, rise: float) -> t
     estimate = beside[curve(beside).argmin()]
     height = float(curve(estimate)) + rise
     crossings = curve.solve(height, extrapolate=False)
-    below, above = crossings[crossings < estimate], crossings[crossings > estimate]
-    ends = [below.min() if y[0] > height else np.nan, above.max() if y[-1] > height else np.nan]
+    # Next to the outermost cells that are inside: further out, a crossing is only the spline's overshoot.
+    within = np.append(x[y <= height], estimate)
+    below, above = crossings[crossings <= within.min()], crossings[crossings >= within.max()]
+    ends = [below.max() if below.size else np.nan, above.min() if above.size else np.nan]
+    ends = [end if edge > height else np.nan for end, edge in zip(ends, y[[0, -1]], strict=True)]
     # With no cell inside the interval the spline's dip is guesswork.
     coarse = np.count_nonzero(y <= height) < 2
     status = ["beyond the grid" if np.isnan(end) else "coarse grid" if coarse else "found" for end in ends]

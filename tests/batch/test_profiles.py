@@ -169,3 +169,18 @@ def test_starts_are_extrapolated_exactly_for_a_cubic():
     np.testing.assert_allclose(extrapolate(places, cubic(places), new), cubic(new), atol=1e-8)
     # Points along a line say nothing of the way across it.
     np.testing.assert_array_equal(extrapolate(places[:5], cubic(places[:5]), new), cubic(places[2]))
+
+
+def test_random_effects_are_integrated_out_in_every_cell():
+    y = np.array([0.3, 1.9, 1.1, 2.6])
+
+    def objective(p, data):
+        return 0.5 * jnp.sum((data - p["u"]) ** 2 + (p["u"] - p["mean"]) ** 2)
+
+    fit = jjm.fit(jjm.Model(objective, {"mean": 0.0, "u": np.zeros(4)}, y, random=["u"]))
+    means = np.array([0.5, 1.0, 2.5])
+    table = jjm.profile(fit, {"mean": means})
+    # With u integrated out, each y has variance 2.
+    np.testing.assert_allclose(table["objective"] - fit.objective, (means - y.mean()) ** 2, atol=1e-8)
+    limits = jjm.profile_interval(fit, "mean")[["lower", "upper"]].to_numpy()[0]
+    np.testing.assert_allclose(limits, y.mean() + Z * np.sqrt(0.5) * np.array([-1, 1]), atol=1e-3)
