@@ -1,9 +1,17 @@
 """A differentiable fisheries stock assessment engine on JAX."""
 
+import os
+import sys
 from importlib import import_module
 from typing import Any
 
 __version__ = "0.1.0"
+
+# The engine loads late, so see to it now that arrays which the user makes before then are float64 too.
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
 
 # Public names load on first use, so that `jjm --help` and `jjm.surveys` never import JAX.
 _HOMES = {
@@ -41,6 +49,8 @@ _HOMES = {
     "open_posterior": "jjm.io.stored_posterior",
     "bayesian_sensitivity": "jjm.io.bayesian_runs",
     "prior_posterior": "jjm.analysis.bayes.priors",
+    "plots": "jjm.report",
+    "write_report": "jjm.report.page",
     "plot_prior_posterior": "jjm.report.posterior_plots",
     "plot_bayesian_sensitivity": "jjm.report.posterior_plots",
 }
