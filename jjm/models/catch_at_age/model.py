@@ -96,14 +96,21 @@ class CatchAtAge(Model):
         return other._with_setup(setup).replace(start=np.where(gone, blank, self.start), **changed)
 
     def review(self, fit: Fit) -> list[str]:
-        return outputs.review(fit)
+        spec, warnings = self.fitted_spec, outputs.review(fit)
+        own_parents = spec.first_age == 0 and spec.curve != "mean" and self.setup.fecundity[:, 0].any()
+        if own_parents and spec.recruitment_density == "normalised":
+            warnings.append(
+                "Recruits spawn at age 0, so they add to their own parents and the recruitment density is "
+                "only nearly normalised. Set the maturity of age 0 to zero to make it exact."
+            )
+        return warnings
 
     def projector(
-        self, *, recruitment_autocorrelation: float = 0.0, max_f: float = 5.0, bmsy_years: int = 10
+        self, *, autocorrelation: float = 0.0, max_f: float = 5.0, bmsy_years: int = 10
     ) -> Projector:
         """`max_f` limits the F that a catch may call for. Bmsy is the mean over the last `bmsy_years`."""
         options = projection.Options(
-            number_option("recruitment_autocorrelation", recruitment_autocorrelation, -1, 1),
+            number_option("autocorrelation", autocorrelation, -1, 1),
             number_option("max_f", max_f, 0.001, 100),
             whole_option("bmsy_years", bmsy_years, 1, 1000),
         )
