@@ -34,6 +34,7 @@ Locate = Callable[[FieldPath], tuple[str | PathLike[str] | None, str | None]]
 
 _LEAST_AGES = 3
 _SMALLEST, _LARGEST = 1e-30, 1e30  # beyond these, squares and products leave the range of floats
+_HIGHEST_M = 20.0  # even a fixed one; next to nothing survives a year of it
 _LEAST_CV = 1e-6  # ln(1 + cv²) is lost to rounding not far below
 
 
@@ -226,6 +227,11 @@ class _Checks:
             self.ascending(mortality.change_ages, (*path, "change_ages"), "age", ages, "the model's ages")
             self.same_length(values, len(mortality.change_ages), (*path, "change_values"), "values of M")
             self.positive(values, (*path, "change_values"), "M")
+            for at, highest in (
+                (("m", "value"), mortality.m.value),
+                (("change_values",), max(values, default=0)),
+            ):
+                self.require(highest <= _HIGHEST_M, (*path, *at), f"M is {highest:g}; it is a rate per year.")
             if values and mortality.change_phase > 0:
                 self.positive(mortality.m.cv, (*path, "m", "cv"), "M by age is estimated, and the CV of M")
                 for position, value in enumerate(values):

@@ -183,6 +183,7 @@ FAULTS = [
     ("ctl", "sigma R", 1, 0, "0", "σR is 0"),
     ("ctl", "curve years", 1, 0, "1990", "year 1990 is outside"),
     ("ctl", "M", 1, 0, "-0.3", "M is -0.3"),
+    ("ctl", "M", 1, 0, "23", "a rate per year"),
     ("ctl", "q", 2, 1, "0", "CV of its prior"),
     ("ctl", "years of the steps of q", 1, 0, "2031", "year 2031 is outside"),
     ("ctl", "sigma of the steps of q", 1, 0, "0", "step of q in 2013"),

@@ -71,7 +71,9 @@ def francis_blocks(fit: Fit, fleets: tuple[Fleet, ...]) -> Iterator[Block]:
     for fleet in fleets:
         if sample := _sample(fit, fleet, "age"):
             # Its classes have these values, which matters where ageing error leaves a row's sum off 1.
-            classes = np.arange(sample.bins.size) + (2.0 if isinstance(fleet, Fishery) else 1.5)
+            classes = np.arange(sample.bins.size, dtype=np.float64) + (
+                2.0 if isinstance(fleet, Fishery) else 1.5
+            )
             mean, sd = _moments(sample.expected, classes)
             residuals = (sample.observed @ classes - mean) * np.sqrt(np.floor(sample.size)) / sd
             name = re.sub(r"[^\w.]", "_", fleet.name, flags=re.ASCII)  # all that jjmR takes in a block's name

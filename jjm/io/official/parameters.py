@@ -126,7 +126,7 @@ def par_layout(model: CatchAtAge) -> dict[str, Ints]:
         ),
         **_selectivity("ind", [records[fleet] for fleet in spec.indices]),
     }
-    layout = {}
+    layout: dict[str, Ints] = {}
     for name, group in groups.items():
         named = (
             {f"{name}[{n}]": at for n, at in enumerate(group, 1)}

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jjm.blocks.reference_points import Goal
 from jjm.blocks.survival import grow_older, mean_numbers
 from jjm.engine.problem import Problem
 from jjm.engine.program import program
@@ -156,7 +157,8 @@ def _reference_points(p: Parameters, stocks: Population, setup: Setup) -> dict[s
     years, count = setup.fishing.shape[1], len(setup.weight)
     cases = points.conditions(p, stocks, setup, np.tile(np.arange(years), 2), current=2)
     cases = cases._replace(m=cases.m.at[years : 2 * years].set(stocks.natural_mortality[None, :, 0]))
-    root = points.solve(cases, setup, [*["msy"] * (2 * years), 0.35, 0.4])
+    goals: list[Goal] = ["msy"]
+    root = points.solve(cases, setup, [*goals * (2 * years), 0.35, 0.4])
     at_goal = points.equilibrium(cases, setup, jnp.where(root.found, root.x, jnp.nan))
     f = jnp.mean(stocks.fishing_mortality, axis=-1).T
     f = jnp.concatenate([f, f, jnp.zeros((2, count))])
