@@ -122,7 +122,7 @@ def project(
         raise InputError(error.cause, place=f"{_FLAGS[key]} {rest}".strip()) from None
 
     record = {"format_version": 1, "converged": result.converged, "warnings": result.warnings}
-    record |= about_base(origin if isinstance(origin, jjm.Fit) else origin.fit)
+    record |= about_base(getattr(origin, "fit", origin))
     with staged(out) as stage:
         write_csv(result.series, stage / "projections.csv")
         write_csv(result.risk, stage / "risk.csv")

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, blas, cholesky, eigh
+from scipy.linalg import LinAlgError, blas, cholesky, eigh, qr
 
 from jjm.engine import Fit
 from jjm.engine.curvature import Matrix, unit_diagonal
@@ -33,7 +33,7 @@ def spread(fit: Fit) -> Spread | None:
         factor = cholesky(correlation, lower=True)
     except LinAlgError:  # singular to rounding error
         values, vectors = eigh(correlation)
-        factor = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r").T
+        factor = qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")[0].T
     return Spread(at[order], factor / scale[:, None], int(np.sum(~far)))
 
 

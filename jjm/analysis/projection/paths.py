@@ -103,7 +103,7 @@ def _remember(seen: Seen, indices: dict[str, Any], catch: dict[str, Any], advice
     later = jax.tree.map(
         lambda past, new: jnp.append(past[1:], new), (seen.indices, seen.catch), (indices, catch)
     )
-    return Seen(seen.year + 1, *later, advice)
+    return Seen(seen.year + 1, later[0], later[1], advice)
 
 
 def _year(
@@ -198,7 +198,11 @@ def start_directions(problem: Problem, x: Vector, start: Start, spread: Spread |
         return np.zeros((0, sum(np.size(leaf) for leaf in jax.tree.leaves(start))))
     directions = (delta.jacobian(start_at, problem, x, spread.positions, values=start) @ spread.factor).T
     # The start has far fewer values than a large model has parameters.
-    return np.linalg.qr(directions, mode="r") if len(directions) > directions.shape[1] else directions
+    return (
+        np.asarray(np.linalg.qr(directions, mode="r"))
+        if len(directions) > directions.shape[1]
+        else directions
+    )
 
 
 def delta_method(

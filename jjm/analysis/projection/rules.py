@@ -52,12 +52,12 @@ class IndexRule:
     """
 
     index: str = field(metadata={"static": True})
-    catch: float | None = field(default=None, kw_only=True)
-    reference: float | None = field(default=None, kw_only=True)
+    catch: Any = field(default=None, kw_only=True)
+    reference: Any = field(default=None, kw_only=True)
     years: int = field(default=3, kw_only=True, metadata={"static": True})
     trigger: float = field(default=0.5, kw_only=True)
     max_change: float = field(default=0.2, kw_only=True)
-    max_catch: float | None = field(default=None, kw_only=True)
+    max_catch: Any = field(default=None, kw_only=True)
 
     def __call__(self, seen: Seen) -> jax.Array:
         ratio = jnp.nanmean(seen.indices[self.index][-self.years :]) / self.reference

@@ -51,7 +51,7 @@ def project(
         replicates: How many to simulate, 1,000 by default. All scenarios share their random numbers.
         bmsy: A value, or a dict by stock, to use in place of the model's.
         limit: The share of B0 that the performance table gives the risk of falling below, 0.2 by default.
-        options: Settings of the kind of model, such as `recruitment_autocorrelation`.
+        options: Settings of the kind of model, such as `autocorrelation`.
         progress: Called with a line of text at each stage.
     """
     posterior, fit = (fit, fit.fit) if hasattr(fit, "draws") and hasattr(fit, "fit") else (None, fit)
@@ -185,7 +185,7 @@ def _by_simulation(
 
     def run(scenario: Scenario) -> tuple[Paths, Summary]:
         with under(f"rules.{scenario.label}" if scenario.rule else ""):
-            path = paths.simulate(problem, *shared, scenario, seen)
+            path = paths.simulate(problem, shared[0], shared[1], scenario, seen)
             broken = np.any(
                 [~np.isfinite(each).all(axis=1) for each in path.values() if each.ndim > 2], axis=0
             )
