@@ -27,6 +27,7 @@ COMMANDS = {
     "sample": "jjm.cli.sample:sample",
     "bayesian-sensitivity": "jjm.cli.sample:bayesian_sensitivity",
     "project": "jjm.cli.project:project",
+    "report": "jjm.cli.report:report",
     "examples": "jjm.cli.files:examples",
     "convert": "jjm.cli.files:convert",
     "survey": "jjm.cli.survey:app",

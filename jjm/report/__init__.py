@@ -1,1 +1,5 @@
 """Plots and the HTML report."""
+
+from jjm.report import plots
+
+__all__ = ["plots"]

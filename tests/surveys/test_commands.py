@@ -10,7 +10,7 @@ from pytest import approx
 
 from jjm import surveys
 from jjm.cli import main
-from jjm.report import cpue as draw
+from jjm.report import plots
 from tests.surveys import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jjm.errors.InputWarning")
@@ -130,8 +130,8 @@ def test_examples_are_labelled_and_edits_are_kept():
 
 def test_plots_show_each_term():
     result = surveys.standardise_cpue(surveys.simulated("tows"), terms=["vessel", "poly(depth, 2)"])
-    assert [panel.get_title("left") for panel in draw.residuals(result).axes[2:]] == list(result.terms)
-    line = draw.influence(result).axes[1].lines[-1]
+    assert [panel.get_title("left") for panel in plots.cpue_residuals(result).axes[2:]] == list(result.terms)
+    line = plots.cpue_influence(result).axes[1].lines[-1]
     assert list(line.get_ydata()) == list(result.influence.query("term == 'vessel'")["influence"])
 
 

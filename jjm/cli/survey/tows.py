@@ -110,12 +110,12 @@ def cpue(
         ):
             run.files[f"cpue_{name}.csv"] = getattr(result, name)
         if plots:
-            from jjm.report import cpue as draw
+            from jjm.report import plots as draw
 
             for name, plot in (
-                ("index", draw.index),
-                ("residuals", draw.residuals),
-                ("influence", draw.influence),
+                ("index", draw.cpue_index),
+                ("residuals", draw.cpue_residuals),
+                ("influence", draw.cpue_influence),
             ):
                 plot(result).savefig(image := BytesIO(), format="png", dpi=120)
                 run.files[f"cpue_{name}.png"] = image.getvalue()

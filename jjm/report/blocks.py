@@ -1,0 +1,100 @@
+"""The pieces of a report. They hold plain text, which the template escapes."""
+
+import warnings
+from base64 import b64encode
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jjm.errors import InputError
+from jjm.report.plots.common import NothingToDraw
+from jjm.report.style import Figure
+
+MOST_ROWS = 300
+PIXELS_PER_INCH = 104
+
+
+def cell(value: Any, column: str = "") -> str:
+    """A value with as many digits as a reader needs."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if pd.isna(value):
+        return "–"
+    if column.lower().endswith("year"):
+        text = f"{value:.0f}"
+    elif column.lower() in ("objective", "delta", "value") and abs(value) < 1e12:
+        text = f"{value:z,.3f}"
+    elif column.startswith(("p_", "P(")) or column in ("probability", "coverage"):
+        text = f"{value:.2f}"
+    else:
+        text = f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:z.4g}"
+    return text.replace("-", "−")
+
+
+@dataclass
+class Table:
+    caption: str
+    header: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+    folded: bool
+
+
+@dataclass
+class Picture:
+    title: str
+    caption: str
+    png: str  # base64
+    width: int
+    folded: bool
+
+
+@dataclass
+class Section:
+    title: str
+    progress: Callable[[str], None] | None = None
+    caveat: str = ""
+    blocks: list[Table | Picture | str] = field(default_factory=list)
+
+    def table(self, caption: str, table: pd.DataFrame | None, *, folded: bool = False) -> None:
+        """Add a table, less its empty columns."""
+        if table is None or table.empty:
+            return
+        table = pd.DataFrame(table)
+        table = table.loc[:, ~(table.isna() | table.astype(object).eq("")).all()]
+        if len(table) > MOST_ROWS:
+            caption += f" (the first {MOST_ROWS} of {len(table):,} rows)"
+        header = [str(name) for name in table.columns]
+        rows = [list(map(cell, row, header)) for row in table.head(MOST_ROWS).itertuples(index=False)]
+        numeric = [dtype.kind in "iuf" for dtype in table.dtypes]
+        self.blocks.append(Table(caption, header, numeric, rows, folded or len(rows) > 40))
+
+    def picture(
+        self,
+        title: str,
+        caption: str,
+        plot: Callable[..., Figure],
+        *arguments: Any,
+        folded: bool = False,
+        **options: Any,
+    ) -> None:
+        """Add a figure, if the result has what it shows."""
+        try:
+            figure = plot(*arguments, **options)
+            if self.progress:
+                self.progress(title)
+            png = b64encode(figure._repr_png_()).decode()
+        except NothingToDraw:
+            return
+        except (ValueError, LookupError, TypeError) as error:
+            # A failed fit can hold anything, and is the one whose report is needed most.
+            cause = error if isinstance(error, InputError) else repr(error)
+            self.blocks.append(f"The figure '{title}' could not be drawn: {cause}")
+            warnings.warn(str(self.blocks[-1]), stacklevel=2)
+            return
+        self.blocks.append(Picture(title, caption, png, int(figure.get_figwidth() * PIXELS_PER_INCH), folded))

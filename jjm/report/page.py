@@ -1,0 +1,137 @@
+"""`write_report`: one self-contained HTML page from the results in a folder."""
+
+from collections.abc import Callable, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+
+import jjm
+from jjm.io.atomic import check_writable, write_files
+from jjm.io.text import StrPath
+from jjm.report import sections
+from jjm.report.blocks import Section, cell
+from jjm.report.folder import KINDS, Folder
+
+FILE = "report.html"
+_TITLES = {name: kind.title for name, kind in KINDS.items()} | {"posterior": "Posterior"}
+_OF_A_FIT = {
+    "Status": sections.status,
+    "The stock": sections.history,
+    "Fits to the data": sections.fits_to_data,
+}
+
+
+class Verdict(NamedTuple):
+    """What the top of the page says of one run."""
+
+    run: str
+    converged: bool | None  # None without a fit
+    text: str
+    facts: dict[str, str]
+    warnings: list[tuple[str, str]]  # where each is from, and what it says
+
+
+class Run:
+    """A folder with all of its results read, so that a damaged file is refused before any drawing."""
+
+    def __init__(self, path: StrPath) -> None:
+        self.folder = Folder(path)
+        self.fit, self.strangers = self.folder.fit, self.folder.strangers()
+        names = [*self.folder.kinds, *["posterior"] * (self.folder.posterior is not None)]
+        self.results = {name: self.folder.result(name) for name in sections.RESULTS if name in names}
+
+    def verdict(self, name: str) -> Verdict:
+        fit, found = self.fit, [("Mixed results", text) for text in self.strangers.values()]
+        found += [("Fit", text) for text in fit.warnings] if fit else []
+        for kind, result in self.results.items():
+            said, texts = {text for _, text in found}, list(result.warnings)
+            converged = result.converged if kind == "posterior" else self.folder.record(kind).get("converged")
+            texts = ["This did not converge, in whole or in part."] * (
+                converged is False and not texts
+            ) + texts
+            found += [(_TITLES[kind], text) for text in texts if text not in said]
+        if fit is None:
+            return Verdict(name, None, "There is no fit.nc here, so the fit itself is not shown.", {}, found)
+        facts = {
+            "Model": fit.model.name,
+            "Objective": cell(fit.objective, "objective"),
+            "Largest gradient": f"{fit.max_gradient:.1e}",
+            "Estimated parameters": f"{fit.model.free.sum():,}",
+        }
+        fixed = {
+            k: v for change, call in fit.model.changes if change == "fix" for k, v in call["values"].items()
+        }
+        if fixed:
+            facts["Set"] = ", ".join(f"{key} = {value}" for key, value in fixed.items())
+        if "posterior" in self.results:
+            facts["Posterior"] = "converged" if self.results["posterior"].converged else "NOT CONVERGED"
+        return Verdict(name, fit.converged, fit.verdict, facts, found)
+
+
+def _names(runs: Sequence[Run]) -> list[str]:
+    """The folders' names, with as many of their parents as tell them apart."""
+    paths = [run.folder.path.resolve().parts for run in runs]
+    for depth in range(1, max(map(len, paths))):
+        if len({*(names := ["/".join(parts[-depth:]) for parts in paths])}) == len(runs):
+            return names
+    return [f"{parts[-1]} ({number})" for number, parts in enumerate(paths, 1)]
+
+
+def _sections(runs: dict[str, Run], progress: Callable[[str], None] | None) -> list[Section]:
+    made: list[Section] = []
+
+    def add(title: str, fill: Callable[..., None], *arguments: Any, caveat: str = "") -> None:
+        made.append(Section(title, progress, caveat))
+        fill(made[-1], *arguments)
+
+    main, *others = runs.values()
+    if others and (fits := {name: run.fit for name, run in runs.items() if run.fit}):
+        add("Comparison", sections.comparison, fits)
+    for title, fill in _OF_A_FIT.items() if main.fit else ():
+        add(title, fill, main.fit)
+    for kind, result in main.results.items():
+        caveat = main.strangers.get(
+            kind, ""
+        )  # another model's result takes no units or history from this fit
+        add(_TITLES[kind], sections.RESULTS[kind], result, None if caveat else main.fit, caveat=caveat)
+    if main.fit:
+        add("Details", sections.details, main.fit)
+    return [section for section in made if section.blocks]
+
+
+def build(
+    folders: Sequence[StrPath], out: StrPath | None, progress: Callable[[str], None] | None
+) -> tuple[Path, list[Verdict]]:
+    """Write the page, and give its path and what it says first."""
+    read = [Run(folder) for folder in folders]
+    out = read[0].folder.path if out is None else Path(out)
+    check_writable(out)
+    runs = dict(zip(_names(read), read, strict=True))
+    verdicts = [run.verdict(name) for name, run in runs.items()]
+    templates = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = templates.from_string(
+        (files("jjm.report") / "page.html.jinja").read_text(encoding="utf-8")
+    ).render(
+        title=read[0].fit.model.name if read[0].fit else verdicts[0].run,
+        verdicts=verdicts,
+        sections=_sections(runs, progress),
+        version=jjm.__version__,
+    )
+    write_files(out, {FILE: page.encode(errors="replace")})
+    return out / FILE, verdicts
+
+
+def write_report(
+    folder: StrPath,
+    /,
+    *others: StrPath,
+    out: StrPath | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Path:
+    """Write `report.html` from whatever results are in `folder`, there or in `out`, and return its path.
+
+    The fits in any other folders are compared with the first. Nothing is refitted or compiled.
+    """
+    return build([folder, *others], out, progress)[0]
