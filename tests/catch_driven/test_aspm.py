@@ -175,3 +175,9 @@ def test_a_recruitment_index_follows_the_next_year(written):
     index, recruits = jax.device_get(predicted())
     assert index == pytest.approx(1e-9 * recruits[[2001 - 1949, 2015 - 1949]])
     assert not model.peel(1).observed("index").weight[-1]
+
+
+def test_the_yield_curve_peaks_at_msy(base):
+    assert base.detail_values["equilibrium_yield"].max() == pytest.approx(
+        base.derived_values["msy"][0], rel=2e-3
+    )

@@ -176,3 +176,9 @@ def test_projection_continues_the_recursion(scampi, tmp_path):
     assert list(biomass["year"])[:4] == [1992, 1993, 1994, 1995]
     expected = parabola_biomass(scampi.derived_values["b0"][0], CATCH + [70] * 3)[6:]
     assert biomass["estimate"].to_numpy()[:4] == pytest.approx(expected)
+
+
+def test_the_yield_curve_peaks_at_msy(scampi):
+    assert scampi.detail_values["equilibrium_yield"].max() == pytest.approx(
+        scampi.derived_values["msy"][0], rel=2e-3
+    )

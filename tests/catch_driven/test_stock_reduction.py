@@ -185,3 +185,10 @@ def test_two_sexes_two_species_a_shared_catch_a_plus_group_and_strengths(written
     got = evaluate(model)
     assert got["biomass"] == pytest.approx(np.transpose(biomass))
     assert got["index_fit"]["expected"] == pytest.approx([midyear[1], midyear[3]])
+
+
+def test_the_yield_curve_peaks_at_msy(fits):
+    fit = fits["declivis"]
+    assert fit.detail_values["equilibrium_yield"].max() == pytest.approx(
+        fit.derived_values["msy"][0], rel=2e-3
+    )

@@ -66,7 +66,7 @@ class Aspm(CatchDriven):
             labels={"index": index_labels, **labels},
             dims=outputs.DIMS,
             coords=coords | {"length": spec.length_classes, "length_set": [s.name for s in spec.lengths]},
-            masses=("exploitable_biomass", "parent_ssb"),
+            masses=("exploitable_biomass", "parent_ssb", "ssb_unfished"),
             random=["recruitment_deviation"] * spec.random_deviations,
         )
 

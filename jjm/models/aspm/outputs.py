@@ -11,14 +11,14 @@ from jjm.models.aspm.dynamics import Data, Population, index_fit, population
 from jjm.models.aspm.lengths import fit_lengths
 from jjm.models.aspm.selectivity import at_length
 from jjm.models.catch_driven.indices import Parameters
-from jjm.models.catch_driven.model import BY_YEAR
+from jjm.models.catch_driven.model import BY_YEAR, CURVE
 
 DIMS: dict[str, tuple[str, ...]] = {
     "length_sigma": ("length_set",),
     "numbers": (*BY_YEAR, "age"),
     **dict.fromkeys(("selectivity", "effective_weight", "catch_at_age"), ("fishery", "year", "age")),
     **dict.fromkeys(("exploitable_biomass", "fleet_harvest_rate"), ("fishery", "year")),
-    **dict.fromkeys(("largest_share_taken", "parent_ssb", "expected_recruitment"), BY_YEAR),
+    **dict.fromkeys(("largest_share_taken", "parent_ssb", "expected_recruitment", "ssb_unfished"), BY_YEAR),
     "selectivity_at_length": ("selectivity_period", "length"),
     "msy_on_limit": ("stock",),
 }
@@ -32,11 +32,11 @@ class Msy(NamedTuple):
     found: jax.Array  # false where yield still rises at `max_exploitation`
 
 
-def maximum_yield(stock: Population, data: Data) -> Msy:
-    """With the selectivities of the last year of any catch, and the fleets' efforts in that year's ratio."""
+def _current_fishing(stock: Population, data: Data) -> tuple[jax.Array, Any, Any]:
+    """The last year of any catch: the fleets' F, scaled to take all of some age, and its per-recruit sums."""
     biology, years = stock.biology, jnp.arange(stock.demand.size)
     year = jnp.max(jnp.where((data["catch"].sum(axis=0) > 0) & (years <= data["last"]), years, 0))
-    f = data["catch"][:, year] / stock.exploitable[year] / stock.demand[year]  # takes all of some age
+    f = data["catch"][:, year] / stock.exploitable[year] / stock.demand[year]
     harvested, landed = (f @ each[year] for each in stock.selectivity)
     by_age = (data["fecundity"], data["blocks"].midyear_weight * jnp.exp(-biology.m / 2))
 
@@ -46,10 +46,29 @@ def maximum_yield(stock: Population, data: Data) -> Msy:
     def recruits(spawning: jax.Array) -> jax.Array:
         return equilibrium_recruits("beverton_holt", spawning, biology.r0, biology.b0, biology.steepness)
 
+    return f, jax.vmap(per_recruit), recruits
+
+
+def maximum_yield(stock: Population, data: Data) -> Msy:
+    f, per_recruit, recruits = _current_fishing(stock, data)
     point, found = reference_points(
-        jax.vmap(per_recruit), recruits, ["msy"], unfished=1.0, upper=data["max_exploitation"]
+        per_recruit, recruits, ["msy"], unfished=1.0, upper=data["max_exploitation"]
     )
     return Msy(point.catch, point.spawning_biomass, point.catch / point.biomass, point.f * f, found)
+
+
+def _curves(stock: Population, data: Data) -> dict[str, jax.Array]:
+    _, per_recruit, recruits = _current_fishing(stock, data)
+    each = per_recruit(CURVE**2 * data["max_exploitation"])
+    count, spawners = recruits(each.spawning_biomass), 1.5 * CURVE * stock.biology.b0
+    values = {
+        "equilibrium_f": each.catch / each.biomass,
+        "equilibrium_yield": count * each.catch,
+        "equilibrium_ssb": count * each.spawning_biomass,
+        "curve_ssb": spawners,
+        "curve_recruitment": stock.biology.recruits(spawners),
+    }
+    return {name: value[None] for name, value in values.items()}
 
 
 def catch_taken(selectivity: Any, harvested: jax.Array, midyear: jax.Array) -> jax.Array:
@@ -114,6 +133,8 @@ def details(p: Parameters, data: Data) -> dict[str, Any]:
         "largest_share_taken": stock.demand[None],
         "parent_ssb": parents[None],
         "expected_recruitment": stock.biology.recruits(parents)[None],
+        "ssb_unfished": population(p, {**data, "catch": 0 * data["catch"]}).numbers[None] @ data["fecundity"],
+        **_curves(stock, data),
         "msy_on_limit": ~maximum_yield(stock, data).found,
     }
     return values | (

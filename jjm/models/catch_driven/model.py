@@ -23,8 +23,12 @@ DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(BY_STOCK, ("stock",)),
     **dict.fromkeys(("q", "sigma"), ("index",)),
     **dict.fromkeys(("catch", "catch_shortfall"), ("fishery", "year")),
+    **dict.fromkeys(("equilibrium_f", "equilibrium_yield", "equilibrium_ssb"), ("stock", "curve_point")),
+    **dict.fromkeys(("curve_ssb", "curve_recruitment"), ("stock", "curve_point")),
 }
+CURVE = np.linspace(0.0, 1.0, 61)  # the points of reported curves, as shares of their range
 MASSES = ("ssb", "biomass", "b0", "msy", "bmsy", "current_biomass", "catch", "catch_shortfall")
+CURVE_MASSES = ("equilibrium_yield", "equilibrium_ssb", "curve_ssb")
 
 TRIVIAL_SHORTFALL = 1e-5  # a share of a year's catch
 POOR_FIT = 2.0  # a root mean square of standardised residuals
@@ -71,7 +75,7 @@ class CatchDriven(Model):
             dims={**DIMS, **dims, **leaves.dims},
             coords={"index": [index.name for index in spec.indices], **coords, **leaves.coords},
             labels=labels,
-            units=dict.fromkeys((*MASSES, *masses), spec.catch_unit)
+            units=dict.fromkeys((*MASSES, *CURVE_MASSES, *masses), spec.catch_unit)
             | {"recruitment": "fish", "r0": "fish", "f": "harvest rate", "fmsy": "harvest rate"},
             name=spec.name,
         )

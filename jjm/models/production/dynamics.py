@@ -8,9 +8,10 @@ import jax.numpy as jnp
 
 from jjm.engine.priors import Normal
 from jjm.models.catch_driven.indices import IndexFit, Parameters, distribution, fit_indices
+from jjm.models.catch_driven.model import CURVE
 from jjm.models.production.curves import Curve, curve_of
 
-LEAST_DEPLETION = 1e-9  # keeps a collapsed stock's logarithm finite
+LEAST_SHARE = 1e-12  # keeps a collapsed stock's logarithm finite
 
 Data = Mapping[str, Any]
 
@@ -27,9 +28,9 @@ class Stock(NamedTuple):
 
 def advance(curve: Curve, depletion: Any, catch: Any, cap: Any) -> tuple[jax.Array, jax.Array]:
     """Next year's depletion, and the catch taken: at most `cap` of the biomass and its surplus."""
-    available = jnp.maximum(depletion + curve.surplus(depletion), LEAST_DEPLETION)
+    available = jnp.maximum(depletion + curve.surplus(depletion), LEAST_SHARE * depletion)
     taken = jnp.minimum(catch, cap * available)
-    return available - taken, taken
+    return jnp.maximum(available - taken, LEAST_SHARE), taken
 
 
 def stock_of(p: Parameters, data: Data) -> Stock:
@@ -100,7 +101,12 @@ def derived(p: Parameters, data: Data) -> dict[str, Any]:
 
 def details(p: Parameters, data: Data) -> dict[str, Any]:
     stock = stock_of(p, data)
+    depletion = 1 - 0.995 * CURVE[None]
+    surplus = jnp.maximum(stock.curve.surplus(depletion), 0.0)
     return {
+        "equilibrium_f": surplus / depletion,
+        "equilibrium_yield": stock.b0 * surplus,
+        "equilibrium_ssb": stock.b0 * depletion,
         "surplus_production": stock.b0 * stock.curve.surplus(stock.depletion)[None],
         "catch": _with_next_year(stock.b0 * stock.taken, jnp.nan),
         "catch_shortfall": _with_next_year(stock.b0 * (data["catch"][0] / stock.b0 - stock.taken), 0.0),

@@ -6,11 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jjm.blocks.per_recruit import equilibrium_recruits
+from jjm.blocks.recruitment import expected_recruits
 from jjm.models.catch_driven.indices import Parameters
-from jjm.models.catch_driven.model import BY_YEAR
+from jjm.models.catch_driven.model import BY_YEAR, CURVE
 from jjm.models.stock_reduction import dynamics
 from jjm.models.stock_reduction.dynamics import Data
-from jjm.models.stock_reduction.yields import exploitation_rate, reference_yields, yield_per_recruit
+from jjm.models.stock_reduction.yields import (
+    exploitation_rate,
+    per_recruit,
+    reference_yields,
+    yield_per_recruit,
+)
 
 F_VALUES = np.linspace(0.0, 2.0, 101)  # of the yield-per-recruit curve
 MCY_SHARE = 0.25  # method 1 of Annala et al. (1998)
@@ -63,6 +70,20 @@ def derived(p: Parameters, data: Data) -> dict[str, Any]:
     }
 
 
+def _curves(share: jax.Array, biology: dynamics.Biology, data: Data) -> dict[str, jax.Array]:
+    """One point [species] of the yield and stock-recruit curves."""
+    rate, spawners = jnp.full_like(biology.b0, share * data["max_exploitation"]), 1.2 * share * biology.ssb0
+    each, curve = per_recruit(rate, biology, data), (biology.r0, biology.ssb0, biology.steepness)
+    count = equilibrium_recruits("beverton_holt", each.spawning_biomass, *curve)
+    return {
+        "equilibrium_f": rate,
+        "equilibrium_yield": count * each.catch,
+        "equilibrium_ssb": count * each.spawning_biomass,
+        "curve_ssb": spawners,
+        "curve_recruitment": 2 * expected_recruits("beverton_holt", spawners, *curve),
+    }
+
+
 def details(p: Parameters, data: Data) -> dict[str, Any]:
     stock = dynamics.population(p, data)
     numbers, taken = jnp.swapaxes(stock.numbers[:-1], 0, 1), dynamics.catch_taken(stock, data)
@@ -75,5 +96,6 @@ def details(p: Parameters, data: Data) -> dict[str, Any]:
             data["max_exploitation"] > stock.exploitation.T, 0.0, data["catch"] - taken
         ),
         "yield_per_recruit": curve(F_VALUES),
+        **jax.vmap(lambda share: _curves(share, stock.biology, data), out_axes=1)(CURVE),
         "msy_on_limit": ~reference_yields(stock.biology, data).found,
     }
