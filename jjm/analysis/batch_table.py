@@ -20,7 +20,7 @@ SAME_OBJECTIVE = 1e-3
 class BatchTable(pd.DataFrame):
     """A data frame with `warnings`, and further results as attributes. A part of it is a plain data frame."""
 
-    _metadata: ClassVar[list[str]] = ["warnings"]  # type: ignore[misc]
+    _metadata: ClassVar[list[str]] = ["warnings"]
     _printed: ClassVar[tuple[str, ...]] = ()  # attributes that are printed below the table
     warnings: list[str]
 

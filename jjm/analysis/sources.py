@@ -47,7 +47,7 @@ def weights(fit: Fit, entry: str) -> Any:
 
 def with_entries(model: Model, entries: Mapping[str, Observed]) -> Model:
     """`with_observed`, but a plain array stays one, NaN where left out, since the function may read it so."""
-    data = {}
+    data: dict[str, Any] = {}
     for name, (value, weight) in entries.items():
         if isinstance(model.data[name], Observed) or not np.isin(weight, (0, 1)).all():
             data[name] = Observed(value, weight)

@@ -203,5 +203,5 @@ def on_a_kink(fit: Fit) -> dict[str, tuple[float, float]]:
     free = np.flatnonzero(fit.model.free & ~fit.model.random)
     if fit.model.free.sum() > FEW:
         return {}
-    limits = {fit.model.elements.names[i]: Profiler(fit, i).interval() for i in free}
+    limits = {fit.model.elements.names[i]: Profiler(fit, int(i)).interval() for i in free}
     return {name: (lower.value, upper.value) for name, (lower, upper) in limits.items()}

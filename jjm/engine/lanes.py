@@ -105,7 +105,7 @@ class Lanes:
                 continue
             arguments = self.arguments(which[part], starts[part], scales[part], whitener, budget)
             leaves, tree = jax.tree.flatten(jax.device_get(minimise_many(*arguments)))
-            points += [tree.unflatten([leaf[i] for leaf in leaves]) for i in range(len(which[part]))]
+            points += [jax.tree.unflatten(tree, [a[i] for a in leaves]) for i in range(len(which[part]))]
         return points
 
     def approach(self, which: Sequence[int], starts: Sequence[Vector], phases: Any) -> list[Point]:

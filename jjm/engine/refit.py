@@ -63,4 +63,5 @@ class Refit:
             key: {name: np.array(value, float) for name, value in record[key].items()} for key in _ARRAYS
         }
         vectors = {key: record[key] and np.array(record[key], float) for key in ("estimate", "errors")}
-        return cls(**record | arrays | vectors)
+        fields: dict[str, Any] = record | arrays | vectors
+        return cls(**fields)
