@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jjm
+from jjm.engine.delta import describe
 from jjm.engine.sampling.target import Target
 
 pytestmark = pytest.mark.slow
@@ -35,12 +36,17 @@ def test_the_jacobian_is_right_even_at_the_bounds(fit):
     assert np.ptp(gaps) < 1e-6
 
 
-def test_f_follows_the_ridge(fit):
+def test_f_keeps_the_catch_at_the_fitted_survival(fit):
     target, model = unwhitened(fit), fit.model
-    selectivity = np.isin(target.at, model.layout.positions["log_selectivity"])
-    z = selectivity * np.random.default_rng(1).normal(0, 0.5, target.at.size)
-    along = fit.estimate.copy()
-    along[target.at] = jax.jit(target.values)(z)[0]
-    across = along.copy()
-    across[target.ridge.at] = fit.estimate[target.ridge.at]
-    assert model.components(along)["catch_like"] < model.components(across)["catch_like"] / 3
+    selectivity, level = (
+        np.isin(target.at, model.layout.positions[name]) for name in ("log_selectivity", "mean_log_recruits")
+    )
+    z = selectivity * np.random.default_rng(1).normal(0, 0.5, target.at.size) + 0.3 * level
+    x = fit.estimate.copy()
+    x[target.at] = jax.jit(target.values)(z)[0]
+    before, after = fit.detail_values, jax.device_get(describe(jax.device_put(model.problem), x)[1])
+    at_age = (
+        before["catch_at_age"] * model.setup.fishery_weight * after["selectivity"] / before["selectivity"]
+    )
+    growth = np.exp(0.3 + (x - fit.estimate)[model.layout.positions["log_f"]])
+    np.testing.assert_allclose(growth * at_age.sum(axis=-1), before["catch"], rtol=3e-3)  # the soft corners
