@@ -19,7 +19,8 @@ from jjm.io.official.parameters import par_blocks, start_from_par
 HERE = Path(__file__).parent
 CASE = "h2_1.07"
 # Columns that the official program takes from a grid of F with steps of 2%, where we solve exactly.
-BY_GRID = {"msy_mt": [3, 4, 6, 8, 9, 12], "msy_m0": [4, 5, 7, 9, 10, 11]}
+# Column 3 of msy_m0 is not one, but is as loose: it divides by 1 − SPR, which can be near zero.
+BY_GRID = {"msy_mt": [3, 4, 6, 8, 9, 12], "msy_m0": [3, 4, 5, 7, 9, 10, 11]}
 
 
 def read_report(path):
@@ -73,10 +74,6 @@ def test_report_block_by_block(two_stocks, reference, stock):
         found, expected = numbers(found), numbers(expected)
         if block == "Ftot_fut":  # the official program adds all stocks up in the first row
             found, expected = found.sum(axis=0), expected[0]
-        if (
-            block == "msy_m0"
-        ):  # this ratio divides by 1 − SPR, which can be near zero; its parts are beside it
-            found[:, 3] = expected[:, 3]
         tolerance = np.full(expected.shape, 1e-3)
         tolerance[..., BY_GRID.get(block, [])] = 0.02
         if not block.startswith("repl_"):  # ours has the fisheries' selectivity; the official one has none
@@ -107,7 +104,8 @@ def test_par_std_and_yld(two_stocks, reference):
     assert found[2:5] == expected[2:5]
     for line, official in zip(found[5:], expected[5:], strict=True):
         assert line.count(" ") == official.count(" ")  # jjmR splits at every space
-        np.testing.assert_allclose(*(np.array(it.split(), dtype=float) for it in (line, official)), rtol=1e-3)
+        row, theirs = (np.array(it.split(), dtype=float) for it in (line, official))
+        np.testing.assert_allclose(row, np.maximum(theirs, 0), rtol=1e-3)  # theirs go on below zero
 
 
 @pytest.mark.slow
