@@ -190,8 +190,8 @@ def _sensitivity(section: Section, result: Any, fit: "Fit | None") -> None:
     section.table("The last year of each run", table)
 
 
-def _bayesian_sensitivity(section: Section, result: Any, _: Any) -> None:
-    section.picture("Bayesian sensitivity runs", "", plots.bayesian_sensitivity, result)
+def _bayesian_sensitivity(section: Section, result: Any, fit: "Fit | None") -> None:
+    section.picture("Bayesian sensitivity runs", "", plots.bayesian_sensitivity, result, fit=fit)
     section.table("Status and risk in each run", result.table, folded=True)
     section.table("Priors against posteriors", getattr(result, "prior_posterior", None))
 

@@ -10,7 +10,7 @@ from jjm.report.plots.common import band, chosen, draws, taken, units_of
 from jjm.report.plots.stock import by_quantity_and_stock
 from jjm.report.style import REFERENCE, Figure
 
-YEARS_OF_HISTORY = 25
+YEARS_OF_HISTORY = 15
 MOST_SCENARIOS = 12
 
 
@@ -44,7 +44,7 @@ def projections(
     names = chosen(scenarios, every, every[:MOST_SCENARIOS], "scenario")
     fit = None if fit is None else taken(fit, "fit", "projections")
     measure = getattr(result, "settings", {}).get("measure", "ssb")
-    figure, cells = by_quantity_and_stock(table, quantities, units_of(fit), (measure, "catch"))
+    figure, cells = by_quantity_and_stock(table, quantities, units_of(fit), (measure, "catch"), 3.0)
     first, last, risk = table["year"].min(), table["year"].max(), getattr(result, "risk", None)
     keys: dict[str, Any] = {}
     others: dict[str, Any] = {}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jjm.report import style, words
-from jjm.report.plots.common import NothingToDraw, chosen, draws, interval
+from jjm.report.plots.common import chosen, draws, interval, units_of
 from jjm.report.plots.stock import by_quantity_and_stock
 from jjm.report.style import DARK, GREY, PALE, RED, Figure
 
@@ -142,13 +142,13 @@ def prior_posterior(result: "Posterior", /) -> Figure:
 
 
 @draws("bayesian_sensitivity")
-def bayesian_sensitivity(result: Any, /) -> Figure:
+def bayesian_sensitivity(result: Any, /, *, fit: Any = None) -> Figure:
     """Each run's median and 90% interval, with the probability of each risk.
 
-    A run that did not converge keeps its line, but shows no figures.
+    A run that did not converge keeps its line, but shows no figures. `fit` lends its units.
     """
     table = result if isinstance(result, pd.DataFrame) else result.table
-    runs = table.drop_duplicates("run")
+    runs, units = table.drop_duplicates("run"), units_of(fit)
     place = {run: -i for i, run in enumerate(runs["run"])}
     names = [
         style.shortened(run, 36) + " (not converged)" * (not good)
@@ -156,15 +156,13 @@ def bayesian_sensitivity(result: Any, /) -> Figure:
     ]
     table = table.fillna({"label": "", "quantity": ""})
     groups = list(table[table["quantity"] != ""].groupby(["quantity", "label"], sort=False))
-    if not groups:
-        raise NothingToDraw("none of these runs has any results")
     sizes = {
         "height": 1.0 + 0.27 * len(runs),
         "left": 0.15,
         "right": 0.8,
         "indent": 0.07 * max(map(len, names)),
     }
-    figure, panels = style.panels(len(groups), 2, width=9 if len(groups) > 1 else 7, **sizes)
+    figure, panels = style.panels(max(len(groups), 1), 2, width=9 if len(groups) > 1 else 7, **sizes)
     for panel, ((quantity, label), rows) in zip(panels, groups, strict=False):
         first = panel.get_subplotspec().is_first_col()  # type: ignore[union-attr]
         panel.set_yticks(list(place.values()), names if first else [""] * len(names))
@@ -172,7 +170,7 @@ def bayesian_sensitivity(result: Any, /) -> Figure:
         years = rows["year"].dropna().astype(int).unique()
         when = ", ".join(map(str, years)) if len(years) < 3 else "last year"
         several = table.loc[table["quantity"] == quantity, "label"].nunique() > 1
-        style.label(panel, ", ".join(filter(None, [words.title(quantity), label * several, when])))
+        style.label(panel, ", ".join(filter(None, [words.with_unit(quantity, units), label * several, when])))
         beside: dict[str, Any] = {"transform": panel.get_yaxis_transform(), "va": "center"}
         for run, own in rows[rows["converged"].astype(bool)].groupby("run", sort=False):
             y, row = place[run], own.iloc[0]
@@ -185,6 +183,8 @@ def bayesian_sensitivity(result: Any, /) -> Figure:
         risks = [risk for risk in rows["risk"].dropna().unique() if risk]
         for risk in risks:
             panel.axvline(float(risk[1:]), color=RED, linestyle="--", linewidth=1, zorder=0)
+        if not panel.texts:
+            panel.set_xticks([])
         if risks:
             panel.text(1.03, 1.02, f"P({', '.join(risks)})", transform=panel.transAxes, color=RED)
     keys = {"Median and 90% interval": Line2D([], [], color=DARK, marker="o")}

@@ -22,7 +22,8 @@ from jjm.report.plots.stock import by_quantity_and_stock
 from jjm.report.style import DARK, RED, REFERENCE, Figure
 
 MOST_LINES = 7  # in a panel of a profile; the parts that change least are summed
-MOST_TICKS = 10
+MOST_CELLS = 7  # along an axis of a surface, for their values to be written in them
+YEARS_BEFORE_PEELS = 15
 RISE = "Rise in the objective"
 
 
@@ -88,7 +89,7 @@ def _map(panel: Axes, table: pd.DataFrame, *, objective: bool) -> None:
     rows, columns = np.nonzero(values.mask * np.ones_like(z))
     if rows.size:
         panel.plot(x[columns], y[rows], "x", color=RED, markersize=6, label="Did not converge")
-    if max(z.shape) <= 7:
+    if max(z.shape) <= MOST_CELLS:
         for (row, column), value in np.ndenumerate(z):
             text = f"{value:.1f}" if objective else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
             if np.isfinite(value):
@@ -100,7 +101,7 @@ def _map(panel: Axes, table: pd.DataFrame, *, objective: bool) -> None:
         )
         panel.clabel(lines, fontsize=7.5, fmt=lambda value: f"{value:,.6g}")
     for axis, ticks in ((panel.xaxis, x), (panel.yaxis, y)):
-        if len(ticks) <= MOST_TICKS // 2 + 2:
+        if len(ticks) <= MOST_CELLS:
             axis.set_ticks(ticks, [f"{tick:.4g}" for tick in ticks])
 
 
@@ -138,7 +139,7 @@ def surface(
         table = best.pivot(index=y, columns=x, values=name)
         table = table.reindex(index=np.unique(result[y]), columns=np.unique(result[x]))
         _map(panel, table, objective=name == "delta")
-        ring = {"markersize": 26 if max(table.shape) <= 7 else 9, "markerfacecolor": "none"}
+        ring = {"markersize": 30 if max(table.shape) <= MOST_CELLS else 9, "markerfacecolor": "none"}
         panel.plot(lowest[x], lowest[y], "o", color="black", **ring)
         stem, _, stock = name.removesuffix("]").partition("[")
         title = RISE if name == "delta" else words.with_unit(stem, units) + f", {stock}" * bool(stock)
@@ -158,9 +159,20 @@ def _figure_for(result: Any, table: str, column: str, keys: Mapping[str, Any]) -
 
 
 @draws("retro")
-def retro(result: Any, /, *, quantities: str | Iterable[str] | None = None, fit: Any = None) -> Figure:
-    """Each peel's series, ending in a point, with Mohn's rho. `fit` lends its units."""
+def retro(
+    result: Any,
+    /,
+    *,
+    quantities: str | Iterable[str] | None = None,
+    since: int | None = None,
+    fit: Any = None,
+) -> Figure:
+    """Each peel's series, ending in a point, with Mohn's rho. `fit` lends its units.
+
+    It begins in the year `since`, by default 15 years before the deepest peel ends.
+    """
     good = converged_rows(result)
+    good = good[good["year"] >= (good["last_year"].min() - YEARS_BEFORE_PEELS if since is None else since)]
     figure, cells = by_quantity_and_stock(good, quantities, units_of(fit))
     colours = style.shades(int(result["peel"].max()) + 1)
     for panel, name, stock, rows in cells:

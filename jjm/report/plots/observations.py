@@ -192,7 +192,8 @@ def compositions_by_year(fit: "Fit", /, source: str | None = None, *, kind: str 
 def composition_residuals(fit: "Fit", /, *, kind: str | None = None, sources: Sources = None) -> Figure:
     """Bubbles of the standardised residuals, whose area is their size. A cohort runs along a diagonal."""
     found = compositions_of(fit, kind, sources)
-    figure, panels = style.panels(len(found), 1, height=3.0, left=0.65)
+    height = float(np.clip(0.8 + 0.1 * max(len(each.bins) for each in found), 2.8, 3.6))
+    figure, panels = style.panels(len(found), 1, height=height, left=0.65)
     looks: dict[bool, Any] = {True: {"facecolor": DARK, "alpha": 0.75}, False: {"facecolor": "none"}}
     for panel, each in zip(panels, found, strict=False):
         years, bins = np.meshgrid(each.years, each.bins, indexing="ij")

@@ -70,6 +70,7 @@ def by_quantity_and_stock(
     quantities: Iterable[str] | None,
     units: Mapping[str, str],
     usual: Iterable[str] = USUAL,
+    height: float = 2.35,
 ) -> tuple[Figure, list[tuple[Axes, str, str, pd.DataFrame]]]:
     """Labelled panels, a row for each quantity and a column for each stock, each with its own rows."""
     table = table.dropna(subset="year").fillna({"stock": ""}).astype({"year": float, "estimate": float})
@@ -81,10 +82,11 @@ def by_quantity_and_stock(
     ]
     stocks = len({stock for _, stock, _ in cells})
     across = min(stocks, 3) if stocks > 1 else 1 if len(cells) < 4 else 2
-    figure, panels = style.panels(len(cells), across, height=3.4 if len(cells) == 1 else 2.35)
+    figure, panels = style.panels(len(cells), across, height=3.4 if len(cells) == 1 else height)
     for panel, (name, stock, _) in zip(panels, cells, strict=False):
         style.label(panel, stock * (stocks > 1), "Year", words.with_unit(name, units))
         style.whole_numbers(panel)
+        panel.update_datalim([(table["year"].min(), 0), (table["year"].max(), 0)], updatey=False)
         if name.endswith("msy") and "_over_" in name:
             panel.axhline(1, **REFERENCE)
     return figure, [(panel, *cell) for panel, cell in zip(panels, cells, strict=False)]
