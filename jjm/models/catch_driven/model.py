@@ -108,7 +108,8 @@ class CatchDriven(Model):
             past_indices=dict(zip(self.coords["index"], past, strict=True)),
             normals=own.pop("normals") + count,
             uniforms=count,
-            **{"fleet_stock": np.zeros(len(self.coords["fishery"]), int)} | own,
+            fleet_stock=own.pop("fleet_stock", np.zeros(len(self.coords["fishery"]), int)),
+            **own,
         )
 
     def profile_rise(self, objective: float, rise: float) -> float:
@@ -181,11 +182,11 @@ class CatchDriven(Model):
         """The catch [years] that a stock has to supply."""
         return self.data["catch"].sum(axis=0)
 
-    def _scan_sizes(self, stock: int, at: int) -> Vector:
+    def _scan_sizes(self, stock: int, at: Any) -> Vector:
         """From a stock that one year's catch would empty to one that all the catch hardly dents."""
         catch = self._own_catch(stock)
         ends = np.clip(np.log([catch.max() / 2, 10 * catch.sum()]), self.lower[at], self.upper[at])
-        return np.linspace(*ends, int(np.ptp(ends) / self.scan_step) + 1)
+        return np.linspace(ends[0], ends[1], int(np.ptp(ends) / self.scan_step) + 1)
 
     def _closed_form_count(self) -> int:
         in_use = self.rows.member @ self.observed("index").weight > 0
@@ -273,7 +274,7 @@ class CatchDriven(Model):
         warnings = []
         for at in np.ravel(self.layout.positions["log_b0"]):
             name = self.elements.names[at]
-            if np.isfinite(ends := fit.intervals.get(name, np.nan)).all():
+            if np.isfinite(ends := fit.intervals.get(name, (np.nan, np.nan))).all():
                 lower, upper = (
                     f"its {side} bound"
                     if np.isclose(end, bound[at])

@@ -1,7 +1,7 @@
 """The parts that the specifications of catch-driven models share. Their field names are a stored format."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -62,11 +62,11 @@ class Growth:
     a: float
     b: float
 
-    def length(self, age: Floats) -> Floats:
+    def length(self, age: Any) -> Floats:
         return self.linf * -np.expm1(-self.k * np.maximum(age - self.t0, 0.0))
 
     def weight_of(self, length: Floats, unit: str) -> Floats:
         return self.a * length**self.b / GRAMS[unit]
 
-    def weight(self, age: Floats, unit: str) -> Floats:
+    def weight(self, age: Any, unit: str) -> Floats:
         return self.weight_of(self.length(age), unit)

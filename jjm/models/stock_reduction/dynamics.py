@@ -1,6 +1,7 @@
 """The equations of stock reduction. Numbers are [species, sexes, ages]."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -78,7 +79,7 @@ def population(p: Parameters, data: Data) -> Population:
     return Population(biology, jnp.concatenate([first[None], later]), rate)
 
 
-def followed(biology: Biology, numbers: Any, rate: Any, timing: Any, member: Any, data: Data) -> jax.Array:
+def followed(biology: Biology, data: Data, numbers: Any, rate: Any, timing: Any, member: Any) -> jax.Array:
     """The recruited biomass that one index follows, once `timing` of the year's mortality has acted."""
     taken = timing * (rate @ data["fished_by"])[:, None, None] * data["vulnerability"]
     biomass = recruited_biomass(numbers * (1 - taken) * jnp.exp(-timing * biology.m), data)
@@ -88,7 +89,7 @@ def followed(biology: Biology, numbers: Any, rate: Any, timing: Any, member: Any
 def index_fit(p: Parameters, data: Data, stock: Population) -> IndexFit:
     rows = data["rows"]
     by_row = (stock.numbers[rows.year], stock.exploitation[rows.year], rows.timing[rows.index])
-    biomass = jax.vmap(lambda *row: followed(stock.biology, *row, data))(*by_row, data["follows"][rows.index])
+    biomass = jax.vmap(partial(followed, stock.biology, data))(*by_row, data["follows"][rows.index])
     return fit_indices(p, data, biomass)
 
 

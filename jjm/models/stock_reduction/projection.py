@@ -1,5 +1,6 @@
 """Stock reduction, a year at a time into the future."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,7 +41,7 @@ def step(fixed: Any, state: Any, year: Year, data: Data) -> tuple[Any, Outcome]:
         wanted = dynamics.exploitation_for(year.target, biology, numbers, data)
     rate = jnp.minimum(wanted, data["max_exploitation"])
     values = series(numbers, rate, data)
-    seen = jax.vmap(lambda *index: dynamics.followed(biology, numbers, rate, *index, data))(
+    seen = jax.vmap(partial(dynamics.followed, biology, data, numbers, rate))(
         data["rows"].timing, data["follows"]
     )
     outcome = Outcome(
