@@ -44,7 +44,7 @@ def test_random_recruitment_has_one_normal_density_a_year(peel):
 
 @pytest.mark.slow
 def test_catch_at_age_recovers_sigma_r():
-    """Steepness near 1 makes the curve flat, so independent deviations are a draw from the model's own density."""
+    """Steepness near 1 makes the curve flat, so independent deviations follow the model's density."""
     spec = read_control(SMALL)
     vague = tuple(replace(s, sigma_r=replace(s.sigma_r, cv=10.0)) for s in spec.recruitment_sets)
     model = CatchAtAge(replace(spec, random_recruitment=True, recruitment_sets=vague))
