@@ -51,8 +51,6 @@ _HOMES = {
     "prior_posterior": "jjm.analysis.bayes.priors",
     "plots": "jjm.report",
     "write_report": "jjm.report.page",
-    "plot_prior_posterior": "jjm.report.posterior_plots",
-    "plot_bayesian_sensitivity": "jjm.report.posterior_plots",
 }
 
 __all__ = sorted(_HOMES)

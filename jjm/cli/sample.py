@@ -180,5 +180,6 @@ def _write(result: "BayesianSensitivity", folder: "Path") -> None:
     about = {"format_version": 1, "converged": result.converged, "warnings": result.warnings}
     about |= {"posteriors": places, "versions": versions()}
     (folder / "bayesian_sensitivity.json").write_bytes(json_text(about).encode())
-    jjm.plot_bayesian_sensitivity(result).savefig(folder / "bayesian_sensitivity.png", dpi=150)
-    jjm.plot_prior_posterior(result.posteriors["base"]).savefig(folder / "prior_posterior.png", dpi=150)
+    base = result.posteriors["base"]
+    jjm.plots.bayesian_sensitivity(result, fit=base.fit).savefig(folder / "bayesian_sensitivity.png", dpi=150)
+    jjm.plots.prior_posterior(base).savefig(folder / "prior_posterior.png", dpi=150)

@@ -9,6 +9,7 @@ import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import Formatter, MaxNLocator
 
 # Paul Tol's schemes for colour-blind readers.
@@ -123,7 +124,7 @@ def panels(
     *,
     width: float = 9.0,
     height: float = 2.5,
-    left: float = 0.9,
+    left: float = 1.0,
     right: float = 0.15,
     below: float = 0.5,
     indent: float = 0.0,
@@ -182,9 +183,20 @@ def label(panel: Axes, title: str = "", x: str = "", y: str = "", *, note: str =
     panel.set(xlabel=shortened(x, int((width + 0.6) / 0.068)), ylabel=y)
 
 
+def name_point(panel: Axes, text: str, x: float, y: float, **look: Any) -> None:
+    """Beside a point, on the side that has room, and readable over lines."""
+    left, right = panel.dataLim.intervalx
+    side = -1 if x > left + 0.9 * (right - left) else 1
+    look |= {
+        "ha": "left" if side > 0 else "right",
+        "path_effects": [withStroke(linewidth=2, foreground="white")],
+    }
+    panel.annotate(text, (x, y), (4 * side, 5), textcoords="offset points", size=8, zorder=5, **look)
+
+
 def whole_numbers(panel: Axes, axis: str = "x") -> None:
     """For years and ages."""
-    room = inches(panel)[0] / 0.36 if axis == "x" else inches(panel)[1] / 0.25
+    room = inches(panel)[0] / 0.39 if axis == "x" else inches(panel)[1] / 0.25
     ticks = MaxNLocator(int(np.clip(room, 4, 12)), integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     getattr(panel, f"{axis}axis").set(major_locator=ticks, major_formatter="{x:.0f}")
 

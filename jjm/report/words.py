@@ -36,6 +36,7 @@ _TITLES = {
     "cay": "CAY",
     "cay_equilibrium": "Equilibrium CAY",
 }
+POSITIVE = frozenset(_TITLES)  # as a series, each has a lognormal interval
 HARVEST_RATE = "harvest rate"
 # With weights in kg, as a catch-at-age model's are, the unit of the catch decides that of the numbers.
 _NUMBERS = {"kg": "fish", "t": "thousands", "kt": "millions"}

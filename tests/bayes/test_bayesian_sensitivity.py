@@ -8,7 +8,6 @@ import jjm
 from jjm.analysis.bayes.power_scaling import importance_weights
 from jjm.analysis.bayes.priors import with_priors
 from jjm.engine.sampling.posterior import Origin, assemble
-from jjm.report.posterior_plots import plot_bayesian_sensitivity, plot_prior_posterior
 
 LAST = np.array([1.0, 4.0])  # the design's last row
 QUICK = {"draws": 500, "warmup": 100}
@@ -66,8 +65,8 @@ def test_prior_against_posterior(runs, posterior, exact):
     assert [row["prior_sd"], row["prior_q95"]] == pytest.approx([0.2, stats.norm.ppf(0.95, 1, 0.2)], rel=1e-3)
     assert row["contraction"] == pytest.approx(1 - covariance[1, 1] / 0.04, abs=0.05)
     assert row["shift"] == pytest.approx((mean[1] - 1) / 0.2, abs=0.06)
-    assert len(plot_prior_posterior(posterior).axes) == 2
-    (panel,) = plot_bayesian_sensitivity(runs).axes
+    assert len(jjm.plots.prior_posterior(posterior).axes) == 2
+    (panel,) = jjm.plots.bayesian_sensitivity(runs).axes
     assert [label.get_text() for label in panel.get_yticklabels()] == list(runs.table["run"])
 
 
@@ -98,7 +97,7 @@ def test_a_failed_run_is_flagged_and_spares_the_others(posterior, regression, ru
         result = jjm.bayesian_sensitivity(posterior, models={"broken": broken}, power_scale=False)
     assert list(result.table["converged"]) == [True, False] and "broken" in repr(result)
     assert result.table["q50"][0] == runs.table["q50"][0]
-    assert "not converged" in plot_bayesian_sensitivity(result).axes[0].get_yticklabels()[1].get_text()
+    assert "not converged" in jjm.plots.bayesian_sensitivity(result).axes[0].get_yticklabels()[1].get_text()
 
 
 def test_dask_gives_the_same_draws(posterior, runs):

@@ -110,7 +110,7 @@ def posterior_series(result: "Posterior", /, *, quantities: str | Iterable[str] 
         panel.fill_between(rows["year"], lower, upper, color=PALE, linewidth=0, label="Posterior 95%")
         panel.plot(rows["year"], median, color=DARK, label="Posterior median")
         panel.plot(rows["year"], rows["estimate"], label="MAP", **style.line(1))
-        for limit in interval(rows["estimate"], rows["se"]) if rows["se"].notna().any() else ():
+        for limit in interval(rows) if rows["se"].notna().any() else ():
             panel.plot(rows["year"], limit, ":", color=RED, linewidth=1, label="MAP 95%")
         style.from_zero(panel, estimates=[median, rows["estimate"]])
     figure.key()

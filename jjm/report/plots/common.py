@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from jjm.errors import InputError, suggest
 from jjm.report.folder import KINDS, Folder
 from jjm.report.style import DARK, PALE, SETTINGS, Figure
+from jjm.report.words import POSITIVE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -141,18 +142,18 @@ def units_of(fit: Any) -> Mapping[str, str]:
     return {} if fit is None else taken(fit, "fit", "…(fit=)").model.units
 
 
-def interval(estimate: Any, se: Any) -> tuple[Any, Any]:
-    """95% limits: lognormal for a series that is never negative, as in JJM's own results, or else normal."""
-    estimate, se = np.asarray(estimate, float), np.asarray(se, float)
-    if (estimate < 0).any():
+def interval(rows: pd.DataFrame) -> tuple[Any, Any]:
+    """95% limits: lognormal for a stock's own quantities, as in JJM's results, and normal for any other."""
+    estimate, se = rows["estimate"].to_numpy(float), rows["se"].to_numpy(float)
+    if (estimate < 0).any() or not rows["quantity"].isin(POSITIVE).all():
         return estimate - Z95 * se, estimate + Z95 * se
     spread = np.exp(Z95 * np.sqrt(np.log1p((se / np.where(estimate > 0, estimate, np.inf)) ** 2)))
     return estimate / spread, estimate * spread
 
 
-def band(panel: Axes, rows: pd.DataFrame, name: str = "Estimate", *, within: str = "95% interval") -> None:
-    """One series from its columns year, estimate and se."""
+def band(panel: Axes, rows: pd.DataFrame, name: str = "Estimate") -> None:
+    """One series from its columns quantity, year, estimate and se."""
     if "se" in rows and rows["se"].notna().any():
-        limits = interval(rows["estimate"], rows["se"])
-        panel.fill_between(rows["year"], *limits, color=PALE, linewidth=0, label=within)
+        limits = interval(rows)
+        panel.fill_between(rows["year"], *limits, color=PALE, linewidth=0, label="95% interval")
     panel.plot(rows["year"], rows["estimate"], color=DARK, label=name)

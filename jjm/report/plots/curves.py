@@ -30,14 +30,17 @@ def _by_time(panel: Axes, x: Any, y: Any, years: Any) -> None:
     panel.scatter(x, y, 18, years, cmap="Blues", edgecolors=DARK, linewidths=0.5, zorder=3)
     panel.plot([], [], "o", color=style.PALE, markeredgecolor=DARK, label="Years; the later, the darker")
     for i in (0, -1):
-        panel.annotate(str(years[i]), (x[i], y[i]), (4, 4), textcoords="offset points", size=8)
+        style.name_point(panel, str(years[i]), x[i], y[i])
 
 
 @draws("fit")
 def stock_recruit(fit: "Fit", /) -> Figure:
     """Each year's recruits against their parents' biomass, with the curve of each regime."""
-    parents, recruits = needed(fit, "parent_ssb", *BY_YEAR), needed(fit, "recruitment", *BY_YEAR)
+    recruits = needed(fit, "recruitment", *BY_YEAR)
     sizes, curves = array(fit, "curve_ssb"), array(fit, "curve_recruitment")
+    parents = (needed if curves is None else array)(fit, "parent_ssb", *BY_YEAR)
+    if parents is None:  # recruitment follows the curve, which is then all there is to see
+        parents = recruits * np.nan
     stocks, units = [str(each) for each in parents["stock"].to_numpy()], fit.model.units
     figure, panels = style.grid(len(stocks))
     for s, (panel, stock) in enumerate(zip(panels, stocks, strict=False)):

@@ -46,6 +46,9 @@ def _parts(panel: Axes, best: pd.DataFrame, names: list[str]) -> None:
     for n, name in enumerate(parts):
         look = style.line(n + (n > 3), marked=len(best) < 30)  # black is the total's
         lines += panel.plot(parts[name], linewidth=1.2, markersize=3.5, **look)
+    # Parts that cancel, as a random effect's density and its Laplace term do, must not flatten the total.
+    if panel.dataLim.y1 > (top := max(3 * best["delta"].max(), 5)):
+        panel.set_ylim(-0.04 * top, top)
     labels = [f" {style.shortened(name, 26)}" for name in ("Total", *parts)]
     panel.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1.03), fontsize=8, handlelength=3)
 

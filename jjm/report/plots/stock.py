@@ -49,8 +49,8 @@ def _catch(panel: Axes, fit: "Fit") -> dict[str, Any]:
     reported = rows[rows["kind"] == "catch"].groupby("year")["observed"].sum().reindex(years).to_numpy(float)
     if (shortfall := array(fit, "catch_shortfall", "fishery", "year")) is not None:
         reported = tops[-1] + shortfall.to_numpy().sum(axis=0)
-    if (np.abs(reported - tops[-1]) > 0.005 * tops[-1].max()).any():
-        (keys["Reported total"],) = panel.plot(years, reported, "_", color="black", markeredgewidth=1.2)
+    if (off := np.abs(reported - tops[-1]) > 0.02 * tops[-1].max()).any():
+        (keys["Reported total"],) = panel.plot(years[off], reported[off], "x", color="black", markersize=4)
     style.label(panel, x="Year", y=words.with_unit("catch", fit.model.units))
     style.whole_numbers(panel)
     style.from_zero(panel)
@@ -59,7 +59,7 @@ def _catch(panel: Axes, fit: "Fit") -> dict[str, Any]:
 
 @draws("fit")
 def catch(fit: "Fit", /) -> Figure:
-    """The catch that the model takes, stacked by fleet, and the reported total where that differs."""
+    """The catch that the model takes, stacked by fleet, and the reported total where that visibly differs."""
     figure, (panel,) = style.panels(1, height=3.4)
     figure.key(_catch(panel, fit))
     return figure
@@ -152,9 +152,12 @@ def _status(fit: "Fit") -> list[tuple[Any, pd.DataFrame]]:
     return list(table.groupby("stock", sort=False))
 
 
-def _kobe(panel: Axes, rows: pd.DataFrame) -> dict[str, Any]:
+def _kobe(panel: Axes, rows: pd.DataFrame, *, decades: bool = True) -> dict[str, Any]:
     x, y, years = (rows[name].to_numpy(float) for name in ("ssb_over_bmsy", "f_over_fmsy", "year"))
-    across, up = (interval(rows[name], rows[f"{name}_se"]) for name in ("ssb_over_bmsy", "f_over_fmsy"))
+    across, up = (
+        interval(rows.assign(quantity=name, estimate=rows[name], se=rows[f"{name}_se"]))
+        for name in ("ssb_over_bmsy", "f_over_fmsy")
+    )
     right, top = (
         1.1 * max(1.4, values.max(), min(np.nan_to_num(limits[1][-1]), 2 * values.max()))
         for values, limits in ((x, across), (y, up))
@@ -164,7 +167,7 @@ def _kobe(panel: Axes, rows: pd.DataFrame) -> dict[str, Any]:
         panel.add_patch(Rectangle((large, heavy), *size, facecolor=colour, linewidth=0, zorder=0))
     panel.axhline(1, **REFERENCE)
     panel.axvline(1, **REFERENCE)
-    panel.plot(x, y, ".-", color="#333333", linewidth=0.8, markersize=4.5)
+    panel.plot(x, y, ".-", color="#555555", linewidth=0.7, markersize=4.5, markerfacecolor="black")
     (first,) = panel.plot(
         x[0], y[0], "s", color="white", markeredgecolor="black", markersize=7, clip_on=False
     )
@@ -172,12 +175,11 @@ def _kobe(panel: Axes, rows: pd.DataFrame) -> dict[str, Any]:
         panel.plot(*line, color=DARK, linewidth=1.8)
     (last,) = panel.plot(x[-1], y[-1], "o", color=DARK, markeredgecolor="white", markersize=9, clip_on=False)
     named: list[Any] = []
-    for i in [-1, 0, *np.flatnonzero(years % 10 == 0)]:
+    for i in [-1, 0, *np.flatnonzero((years % 10 == 0) & decades)]:
         place = np.array([x[i] / right, y[i] / top])
         if all((np.abs(place - other) > (0.12, 0.06)).any() for other in named):
             named.append(place)
-            text = {"xytext": (4, 5), "textcoords": "offset points", "size": 8}
-            panel.annotate(f"{years[i]:.0f}", (x[i], y[i]), weight="bold" if i < 0 else "normal", **text)
+            style.name_point(panel, f"{years[i]:.0f}", x[i], y[i], weight="bold" if i < 0 else "normal")
     panel.set(xlim=(0, right), ylim=(0, top))
     style.label(panel, x=words.title("ssb_over_bmsy"), y=words.title("f_over_fmsy"))
     errors = np.isfinite([across[0][-1], up[0][-1]]).any()
@@ -211,7 +213,7 @@ def overview(fit: "Fit", /, *, stock: str | None = None) -> Figure:
     style.whole_numbers(panels[2])
     style.from_zero(panels[2], estimates=[rows["estimate"]])
     if (status := dict(_status(fit)).get(stock)) is not None:
-        _kobe(panels[3], status)
+        _kobe(panels[3], status, decades=False)
     of = f", {stock}" * (len(stocks) > 1)
     titles = ("Catch" + ", all stocks" * bool(of), words.title("ssb"), words.title(third, fit.model.units))
     for number, (panel, title) in enumerate(zip(panels, (*titles, "Status"), strict=True)):
@@ -240,6 +242,19 @@ def _runs(runs: Any) -> tuple[pd.DataFrame, list[Mapping[str, str]]]:
     return pd.concat(tables.values()), [fit.model.units for fit in fits]
 
 
+def _on_common_stocks(table: pd.DataFrame) -> pd.DataFrame:
+    """A run's only stock, whatever its name, is compared with the others' only stocks or with their sums."""
+    alone = table.groupby("run")["stock"].transform("nunique") <= 1
+    split = table[~alone]
+    whole = alone & ~table["stock"].isin(split["stock"])
+    if not whole.any():
+        return table
+    summed = split[split["quantity"].isin(("ssb", "biomass", "recruitment"))]
+    sums = summed.groupby(["run", "quantity", "year"], sort=False)["estimate"].sum(min_count=2).reset_index()
+    totals = pd.concat([table[whole], sums]).assign(stock="All stocks")
+    return pd.concat([totals, table[~whole]], ignore_index=True)
+
+
 @styled
 def compare(runs: Any, /, *, quantities: str | Iterable[str] | None = None, fit: Any = None) -> Figure:
     """Several runs' series, with the first one's 95% interval.
@@ -254,15 +269,14 @@ def compare(runs: Any, /, *, quantities: str | Iterable[str] | None = None, fit:
     else:
         table, units = _runs(runs)
     good, order = converged_rows(table), list(dict.fromkeys(table["run"]))
-    if (good.groupby("run")["stock"].nunique() <= 1).all():  # whatever each run calls its only stock
-        good = good.assign(stock="")
+    good = _on_common_stocks(good)
     shared = {name: unit for name, unit in units[0].items() if all(u.get(name, unit) == unit for u in units)}
     figure, cells = by_quantity_and_stock(good, quantities, shared, (*USUAL, "ssb_over_bmsy"))
     keys, mixed = {}, {}
     for panel, name, _, rows in cells:
         for run, own in rows.groupby("run", sort=False):
             if run == order[0] and own["se"].notna().any():
-                limits = interval(own["estimate"], own["se"])
+                limits = interval(own)
                 keys[None] = panel.fill_between(own["year"], *limits, color=style.PALE, linewidth=0)
             (keys[run],) = panel.plot(own["year"], own["estimate"], **style.line(order.index(run)))
         style.from_zero(panel, estimates=[rows["estimate"]])
