@@ -97,6 +97,7 @@ def console() -> None:
     """`main` as a process of its own, where no Python code but ours runs."""
     os.environ["JJM_SAVED_PROGRAMS"] = str(os.getpid())
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source locations slow down lowering
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # idle BLAS threads would spin on XLA's cores
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(500_000, 20, 20)
     try:

@@ -35,6 +35,12 @@ def _on_cpu() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
+def _compile(jitted: Any, arguments: tuple[Any, ...]) -> Any:
+    with _TRACING:
+        lowered = jitted.lower(*arguments)
+    return lowered.compile()
+
+
 def _signature(leaf: Any) -> tuple[Any, ...]:
     if isinstance(leaf, np.ndarray | np.generic | jax.Array):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
@@ -59,14 +65,16 @@ class Program:
         self._slot, self._slots_lock = lru_cache(maxsize=256)(_Slot), threading.Lock()
         update_wrapper(self, function)
 
+    def _jit_for_cpu(self, function: Callable[..., Any]) -> Any:
+        options: dict[str, Any] = {name: v for name, v in _OLDER_EMITTERS.items() if _accepted(name, v)}
+        quick = self.once or os.environ.get("JJM_QUICK_COMPILE") == "1"
+        options["xla_backend_optimization_level"] = 0 if quick else 1
+        return jax.jit(function, static_argnums=self.static_argnums, compiler_options=options)
+
     def _for_device(self) -> Any:
         if not _on_cpu():
             return self.jitted
-        if self._tuned is None:
-            options: dict[str, Any] = {name: v for name, v in _OLDER_EMITTERS.items() if _accepted(name, v)}
-            quick = self.once or os.environ.get("JJM_QUICK_COMPILE") == "1"
-            options["xla_backend_optimization_level"] = 0 if quick else 1
-            self._tuned = jax.jit(self.function, static_argnums=self.static_argnums, compiler_options=options)
+        self._tuned = self._tuned or self._jit_for_cpu(self.function)
         return self._tuned
 
     def _dynamic(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -94,15 +102,12 @@ class Program:
 
     def _prepare(self, key: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         path = saved_programs.path_for(repr((self.function.__module__, self, key)))
-        compiled = saved_programs.load(path, self._dynamic(arguments)) if path else None
+        if path is None:
+            _compile(self._for_device(), arguments)
+            return self._for_device()  # it finds that compilation, and JAX's debugging switches still work
+        compiled = saved_programs.load(path, self._dynamic(arguments))
         if compiled is None:
-            with _TRACING:
-                lowered = self._for_device().lower(*arguments)
-            compiled = lowered.compile()
-            if path is None:
-                return (
-                    self._for_device()
-                )  # it finds this compilation, and JAX's debugging switches still work
+            compiled = _compile(self._jit_for_cpu(saved_programs.unseen(self.function)), arguments)
             saved_programs.save(path, compiled)
         return partial(self._run, compiled)
 

@@ -10,11 +10,13 @@ import os
 import pickle
 import platform
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
+from uuid import uuid4
 
 import jax
 import jaxlib
@@ -27,6 +29,7 @@ MOST_FILES = 400  # the least recently used go first
 _SWITCH = (
     "JJM_SAVED_PROGRAMS"  # the command line sets it to its process id, so that children do not inherit it
 )
+_UNSAVED = ".unsaved"  # marks a program that is left to JAX's cache
 _FUNCTION = re.compile(r"<function ([\w.]+) at 0x[0-9a-fA-F]+>")
 
 
@@ -49,7 +52,23 @@ def path_for(description: str) -> Path | None:
     description = _FUNCTION.sub(r"\1", description)
     if any(sign in description for sign in (" at 0x", "<locals>", "<lambda>", "...")):  # it says too little
         return None
-    return Path(folder) / "jjm-programs" / hashlib.sha256((_environment() + description).encode()).hexdigest()
+    path = Path(folder) / "jjm-programs" / hashlib.sha256((_environment() + description).encode()).hexdigest()
+    with suppress(OSError):
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+    return path if os.access(path.parent, os.W_OK) and not path.with_suffix(_UNSAVED).exists() else None
+
+
+def unseen(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function under a new name, so that JAX's cache does not have it.
+
+    A program that came out of that cache loses its machine code when it is saved again.
+    """
+
+    def renamed(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    renamed.__name__ = f"{function.__name__}_{uuid4().hex}"
+    return renamed
 
 
 def load(path: Path, arguments: tuple[Any, ...]) -> Any:
@@ -67,9 +86,9 @@ def save(path: Path, compiled: Any) -> None:
     with suppress(Exception):  # a full disk or a program that cannot be saved only costs time
         executable, _, outputs = serialize_executable.serialize(compiled)
         if b"lapack_" in executable:  # JAX loads LAPACK while tracing, so this would crash untraced
+            path.with_suffix(_UNSAVED).touch()
             return
         content = pickle.dumps((executable, outputs))
-        path.parent.mkdir(mode=0o700, exist_ok=True)
         with NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(content)
         os.replace(file.name, path)
