@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jjm
-from jjm.cli.batch_options import SchedulerOption
+from jjm.cli.batch_options import SchedulerOption, about_base
 from jjm.cli.common import (
     DEFAULT_OUT,
     ModelArgument,
@@ -178,8 +178,8 @@ def _write(result: "BayesianSensitivity", folder: "Path") -> None:
     write_csv(result.table, folder / "bayesian_sensitivity.csv")
     write_csv(result.prior_posterior, folder / "prior_posterior.csv")
     about = {"format_version": 1, "converged": result.converged, "warnings": result.warnings}
-    about |= {"posteriors": places, "versions": versions()}
-    (folder / "bayesian_sensitivity.json").write_bytes(json_text(about).encode())
     base = result.posteriors["base"]
+    about |= about_base(base.fit) | {"posteriors": places, "versions": versions()}
+    (folder / "bayesian_sensitivity.json").write_bytes(json_text(about).encode())
     jjm.plots.bayesian_sensitivity(result, fit=base.fit).savefig(folder / "bayesian_sensitivity.png", dpi=150)
     jjm.plots.prior_posterior(base).savefig(folder / "prior_posterior.png", dpi=150)

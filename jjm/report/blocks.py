@@ -61,8 +61,10 @@ class Section:
     caveat: str = ""
     blocks: list[Table | Picture | str] = field(default_factory=list)
 
-    def table(self, caption: str, table: pd.DataFrame | None, *, folded: bool = False) -> None:
-        """Add a table, less its empty columns."""
+    def table(
+        self, caption: str, table: pd.DataFrame | None, *, folded: bool = False, like: str = ""
+    ) -> None:
+        """Add a table, less its empty columns. With `like`, all numbers look like those of that column."""
         if table is None or table.empty:
             return
         table = pd.DataFrame(table)
@@ -70,7 +72,8 @@ class Section:
         if len(table) > MOST_ROWS:
             caption += f" (the first {MOST_ROWS} of {len(table):,} rows)"
         header = [str(name) for name in table.columns]
-        rows = [list(map(cell, row, header)) for row in table.head(MOST_ROWS).itertuples(index=False)]
+        kinds = [like or name for name in header]
+        rows = [list(map(cell, row, kinds)) for row in table.head(MOST_ROWS).itertuples(index=False)]
         numeric = [dtype.kind in "iuf" for dtype in table.dtypes]
         self.blocks.append(Table(caption, header, numeric, rows, folded or len(rows) > 40))
 

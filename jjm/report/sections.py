@@ -38,12 +38,14 @@ def _latest(fit: "Fit") -> pd.DataFrame:
     return latest.set_index("quantity").loc[names].reset_index()
 
 
-def _worded(table: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:
+def _worded(
+    table: pd.DataFrame, units: Mapping[str, str], name: Callable[..., str] = words.with_unit
+) -> pd.DataFrame:
     """With quantities by their titles, and without the column of a lone stock."""
     if "stock" in table and table["stock"].nunique() == 1:
         table = table.drop(columns="stock")
     if "quantity" in table:
-        table = table.assign(quantity=[words.with_unit(name, units) for name in table["quantity"]])
+        table = table.assign(quantity=[name(each, units) for each in table["quantity"]])
     return table
 
 
@@ -117,15 +119,15 @@ def comparison(section: Section, fits: Mapping[str, "Fit"]) -> None:
         table = table.pivot_table("estimate", "quantity", "run", sort=False)
         section.table("The last year of each converged run", table.reset_index(allow_duplicates=True))
     parts = pd.DataFrame({run: fit.components | {"Total": fit.objective} for run, fit in fits.items()})
-    parts = parts.loc[[*parts.index.drop("Total"), "Total"]].round(3).rename_axis("component")
+    parts = parts.loc[[*parts.index.drop("Total"), "Total"]].rename_axis("component")
     caption = "Objectives, which compare only between runs with the same data, weights and priors"
-    section.table(caption, parts.reset_index(allow_duplicates=True))
+    section.table(caption, parts.reset_index(allow_duplicates=True), like="objective")
 
 
 def _risk_heading(name: str) -> str:
     stem, _, year = name.rpartition("_")
     if year.isdigit():
-        return f"{ {'p_above_bmsy': 'P(> Bmsy)', 'ssb': 'SSB'}.get(stem, stem) } {year}"
+        return f"{ {'p_above_bmsy': 'P(>Bmsy)', 'ssb': 'SSB'}.get(stem, stem) } {year}"
     return {"p_shortfall": "P(shortfall)", "bmsy": "Bmsy"}.get(name, name)
 
 
@@ -155,7 +157,9 @@ def _retro(section: Section, result: Any, fit: "Fit | None") -> None:
     section.picture("Retrospective", "Refits without the last years.", plots.retro, result, fit=fit)
     if (rho := getattr(result, "rho", None)) is not None:
         main = rho[rho["quantity"].isin(STATUS)]
-        section.table("Mohn's rho", _worded(main if len(main) else rho, {}))
+        section.table(
+            "Mohn's rho", _worded(main if len(main) else rho, fit.model.units if fit else {}, words.title)
+        )
 
 
 def _hindcast(section: Section, result: Any, _: Any) -> None:
@@ -174,7 +178,8 @@ def _francis(section: Section, result: Any, _: Any) -> None:
 
 
 def _self_test(section: Section, result: Any, _: Any) -> None:
-    rows = result[result["year"].isna() | (result["year"] == result["year"].max())]
+    rows = result.dropna(subset="relative_bias").drop(columns=["mean", "bias"], errors="ignore")
+    rows = rows[rows["year"].isna() | (rows["year"] == rows.groupby("quantity")["year"].transform("max"))]
     rows = rows[rows.groupby("quantity")["label"].transform("size") <= 3]
     section.table("Refits to simulated data: the last year, and what has no year", rows)
 

@@ -115,6 +115,13 @@ def test_a_damaged_file_is_named_and_the_earlier_page_kept(copy, capsys, name, c
     assert name in message and cause in message and (copy / "report.html").read_text() == "earlier"
 
 
+def test_a_model_with_no_stock_years_or_observations_has_a_page(tmp_path):
+    fit = jjm.fit(jjm.Model(lambda p, data: (p["x"] - 2) ** 2, {"x": 2.0}, fixed=["x"]))
+    jjm.save_fit(fit, tmp_path)
+    page = Page(jjm.write_report(tmp_path, tmp_path))
+    assert not page.figures and "The objective" in page.text
+
+
 def test_a_folder_without_results_is_refused(tmp_path, capsys):
     assert command(tmp_path) == 2 and "holds no results" in capsys.readouterr().err
     assert command(tmp_path / "absent") == 2 and "no such folder" in capsys.readouterr().err

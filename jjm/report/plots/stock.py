@@ -49,7 +49,7 @@ def _catch(panel: Axes, fit: "Fit") -> dict[str, Any]:
     reported = rows[rows["kind"] == "catch"].groupby("year")["observed"].sum().reindex(years).to_numpy(float)
     if (shortfall := array(fit, "catch_shortfall", "fishery", "year")) is not None:
         reported = tops[-1] + shortfall.to_numpy().sum(axis=0)
-    if (off := np.abs(reported - tops[-1]) > 0.02 * tops[-1].max()).any():
+    if (off := np.abs(reported - tops[-1]) > 0.03 * tops[-1].max()).any():
         (keys["Reported total"],) = panel.plot(years[off], reported[off], "x", color="black", markersize=4)
     style.label(panel, x="Year", y=words.with_unit("catch", fit.model.units))
     style.whole_numbers(panel)
@@ -109,7 +109,7 @@ def series(fit: "Fit", /, *, quantities: str | Iterable[str] | None = None) -> F
 def _unfished(panel: Axes, fit: "Fit", number: int) -> None:
     stock, table = needed(fit, "ssb", "stock", "year")["stock"].to_numpy()[number], fit.series
     rows = table[(table["quantity"] == "ssb") & (table["stock"] == str(stock))]
-    band(panel, rows, "Spawning biomass")
+    band(panel, rows)
     level: Any = 0.0
     if (dynamic := array(fit, "ssb_unfished", "stock", "year")) is not None:
         level = dynamic[number].to_numpy()
@@ -221,7 +221,8 @@ def overview(fit: "Fit", /, *, stock: str | None = None) -> Figure:
     inside: dict[str, Any] = {"fontsize": 7.5, "labelspacing": 0.3, "borderaxespad": 0.1}
     if keys:
         panels[0].legend(keys.values(), [f" {style.shortened(name, 20)}" for name in keys], **inside)
-    panels[1].legend(**inside)
+    panels[1].set_ylim(top=1.15 * panels[1].get_ylim()[1])
+    panels[1].legend(loc="upper left", ncols=2, columnspacing=1, **inside)
     return figure
 
 
