@@ -63,6 +63,16 @@ KINDS = {
         {"table": "bayesian_sensitivity.csv", "prior_posterior": "prior_posterior.csv"},
     ),
 }
+_OTHER_COLUMNS = {
+    "risk.csv": "scenario method stock bmsy",
+    "performance.csv": "scenario stock mean_catch",
+    "profile_intervals.csv": "name lower upper lower_status upper_status",
+    "mohn.csv": "quantity stock rho",
+    "mase.csv": "kind source mase",
+    "jitter_starts.csv": "start objective converged",
+    "sensitivity_series.csv": f"run {_SERIES} se converged",
+    "prior_posterior.csv": "parameter",
+}
 
 
 class Stored(pd.DataFrame):
@@ -80,7 +90,7 @@ def _unguarded(text: Any) -> Any:
     return text[1:] if isinstance(text, str) and text.startswith("'") and FORMULA.match(text) else text
 
 
-def _read_table(path: Path, columns: str = "") -> pd.DataFrame:
+def _read_table(path: Path, columns: str) -> pd.DataFrame:
     """Names stay text: a stock may be called NA, and a run 1.10."""
     text = read_text(path)
     try:
@@ -89,7 +99,7 @@ def _read_table(path: Path, columns: str = "") -> pd.DataFrame:
         raise InputError(f"this is not a table as jjm writes it ({str(error).strip()}).", path) from None
     if missing := [name for name in columns.split() if name not in table]:
         raise InputError(f"this is not a table as jjm writes it: it has no column '{missing[0]}'.", path)
-    for name in {*columns.split()} - {*_TEXT, "method", "risk"}:
+    for name in {*columns.split()} - {*_TEXT, "method", "risk", "lower_status", "upper_status"}:
         wanted = "b" if name in ("converged", "scored") else "iuf"
         if len(table) and table[name].dtype.kind not in wanted:
             cause = f"its values must all be {'True or False' if wanted == 'b' else 'numbers'}."
@@ -103,6 +113,10 @@ def _read_record(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         record = dict(json.loads(text))
+        record |= {
+            "warnings": [*map(str, record.get("warnings", ()))],
+            "inputs": {**record.get("inputs", {})},
+        }
         newer = record.get("format_version", 1) > NEWEST_FORMAT
     except (ValueError, TypeError) as error:
         raise InputError(f"this is not a record as jjm writes it ({error}).", path) from None
@@ -155,9 +169,13 @@ class Folder:
             return found
         (own, file), *others = KINDS[name].tables.items()
         table, record = _read_table(self.path / file, KINDS[name].columns), self.record(name)
-        more = {key: _read_table(self.path / other) for key, other in others if self._has(other)}
+        more = {
+            key: _read_table(self.path / other, _OTHER_COLUMNS[other])
+            for key, other in others
+            if self._has(other)
+        }
         more |= {key: record[key] for key in ("grid", "components", "sources", "quantities") if key in record}
-        more["warnings"] = [str(each) for each in record.get("warnings", ())]
+        more["warnings"] = record.get("warnings", [])
         if own:
             return SimpleNamespace(**{own: table}, **more, settings=record, converged=record.get("converged"))
         stored = Stored(table)

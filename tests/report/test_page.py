@@ -103,6 +103,8 @@ def test_results_without_a_fit_make_a_page_that_warns_of_a_mixture(copy, unrende
         ("fit.nc", "junk", "damaged"),
         ("retro.csv", "peel,year\n1,2\n", "no column 'last_year'"),
         ("profile.csv", "r,objective,converged,delta\n1,2,maybe,0\n", "True or False"),
+        ("risk.csv", "scenario;method;stock;bmsy\na;delta;b;1,5\n", "no column 'scenario'"),
+        ("retro.json", '{"warnings": 1}', "not a record"),
         ("retro.json", "{", "not a record"),
         ("retro.json", '{"format_version": 2}', "Upgrade"),
     ],

@@ -142,7 +142,10 @@ def surface(
         table = best.pivot(index=y, columns=x, values=name)
         table = table.reindex(index=np.unique(result[y]), columns=np.unique(result[x]))
         _map(panel, table, objective=name == "delta")
-        ring = {"markersize": 30 if max(table.shape) <= MOST_CELLS else 9, "markerfacecolor": "none"}
+        ring: dict[str, Any] = {
+            "markersize": 30 if max(table.shape) <= MOST_CELLS else 9,
+            "markerfacecolor": "none",
+        }
         panel.plot(lowest[x], lowest[y], "o", color="black", **ring)
         stem, _, stock = name.removesuffix("]").partition("[")
         title = RISE if name == "delta" else words.with_unit(stem, units) + f", {stock}" * bool(stock)
@@ -184,7 +187,7 @@ def retro(
             if peel == 0:
                 band(panel, own, last)
                 continue
-            look = style.line(peel, marked=True) | {
+            look: dict[str, Any] = style.line(peel, marked=True) | {
                 "color": colours[peel],
                 "linestyle": "-",
                 "linewidth": 1.1,
@@ -216,7 +219,7 @@ def hindcast(result: Any, /) -> Figure:
         for _, own in rows.groupby("peel"):
             panel.plot(own["year"], own["predicted"], color=RED, linewidth=0.8, label="Fit of a peel")
         panel.plot(seen["year"], seen["observed"], "o", color=DARK, label="Observed")
-        look = {"color": RED, "markerfacecolor": "white", "markersize": 5}
+        look: dict[str, Any] = {"color": RED, "markerfacecolor": "white", "markersize": 5}
         panel.plot(forecasts["year"], forecasts["predicted"], "D", label="Forecast", **look)
         mase = _figure_for(result, "mase", "mase", {"kind": kind, "source": source})
         y = f"Mean {kind}" if kind in ("age", "length") else str(kind).capitalize()

@@ -58,7 +58,11 @@ def _fitted(panel: Axes, x: Any, values: Any) -> None:
     """The line breaks at a long gap, where the model's course is not known from its ends."""
     x, values = np.asarray(x, float), np.asarray(values, float)
     gaps = np.flatnonzero(np.diff(x) > LONGEST_GAP) + 1
-    marks = {"marker": "_" if gaps.size or len(x) == 1 else "", "markersize": 6, "markeredgewidth": 1.5}
+    marks: dict[str, Any] = {
+        "marker": "_" if gaps.size or len(x) == 1 else "",
+        "markersize": 6,
+        "markeredgewidth": 1.5,
+    }
     panel.plot(np.insert(x, gaps, np.nan), np.insert(values, gaps, np.nan), **marks, **_FITTED)
 
 
@@ -210,7 +214,7 @@ def composition_residuals(fit: "Fit", /, *, kind: str | None = None, sources: So
         panel.set_xlim(min(one.years[0] for one in found) - 1, max(one.years[-1] for one in found) + 1)
 
     def bubble(size: float) -> Line2D:
-        colours = {"color": DARK} if size > 0 else {"color": RED, "markerfacecolor": "none"}
+        colours: dict[str, Any] = {"color": DARK} if size > 0 else {"color": RED, "markerfacecolor": "none"}
         return Line2D([], [], marker="o", linestyle="", markersize=np.sqrt(BUBBLE * abs(size)), **colours)
 
     names = {"+1: more observed than fitted": 1, "+3": 3, f"+{LARGEST_BUBBLE} or more": LARGEST_BUBBLE}

@@ -40,7 +40,8 @@ def _catch(panel: Axes, fit: "Fit") -> dict[str, Any]:
     taken = needed(fit, "catch", "fishery", "year")
     years, fleets = taken["year"].to_numpy(), [str(name) for name in taken["fishery"].to_numpy()]
     tops = np.nancumsum(taken.to_numpy(), axis=0)
-    edges, keys = np.append(years, years[-1] + 1) - 0.5, {}
+    edges = np.append(years, years[-1] + 1) - 0.5
+    keys: dict[str, Any] = {}
     for n, (fleet, top) in enumerate(zip(fleets, tops, strict=True)):
         keys[fleet] = panel.stairs(top, edges, baseline=tops[n - 1] if n else 0, fill=True, **style.area(n))
     keys = keys if len(keys) > 1 else {}
@@ -189,7 +190,7 @@ def _kobe(panel: Axes, rows: pd.DataFrame, *, decades: bool = True) -> dict[str,
 @draws("fit")
 def kobe(fit: "Fit", /) -> Figure:
     """The path of SSB/Bmsy against F/Fmsy."""
-    stocks, keys = _status(fit), {}
+    stocks, keys = _status(fit), dict[str, Any]()
     figure, panels = style.panels(len(stocks), 2, width=5.5 if len(stocks) == 1 else 9, height=4.4, left=0.7)
     for panel, (stock, rows) in zip(panels, stocks, strict=False):
         keys |= _kobe(panel, rows)
@@ -273,7 +274,7 @@ def compare(runs: Any, /, *, quantities: str | Iterable[str] | None = None, fit:
     good = _on_common_stocks(good)
     shared = {name: unit for name, unit in units[0].items() if all(u.get(name, unit) == unit for u in units)}
     figure, cells = by_quantity_and_stock(good, quantities, shared, (*USUAL, "ssb_over_bmsy"))
-    keys, mixed = {}, {}
+    keys, mixed = dict[str | None, Any](), {}
     for panel, name, _, rows in cells:
         for run, own in rows.groupby("run", sort=False):
             if run == order[0] and own["se"].notna().any():
