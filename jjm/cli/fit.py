@@ -1,6 +1,8 @@
 """`jjm fit`."""
 
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import Annotated
 
 import typer
@@ -49,6 +51,8 @@ def fit(
 
         check_writable(jjm_results)
         results.check_reportable(model)
+    # The writers' libraries load while compiled code runs, which leaves Python idle.
+    Thread(target=lambda: [import_module(name) for name in ("pandas", "h5netcdf")]).start()
     with progress(f"Fitting {model.name}") as report:
         result = jjm.fit(model, hessian=hessian, starts=starts, seed=seed, progress=report)
     jjm.save_fit(result, out)

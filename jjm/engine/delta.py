@@ -33,7 +33,7 @@ def describe(problem: Problem, x: jax.Array) -> tuple[Any, Any, Any]:
     return derived(problem, x), problem.details(x), pointwise
 
 
-@program(static_argnums=(0, 1))
+@program(static_argnums=(0, 1), once=True)
 def _slopes(
     function: Quantities, forward: bool, problem: Problem, x: jax.Array, at: jax.Array, more: Any
 ) -> Any:

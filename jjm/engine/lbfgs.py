@@ -6,12 +6,12 @@ folded into the main loop, one evaluation a turn, where Optax's own would nest a
 a single copy of the objective, and in a batch no cell waits for another's line search.
 """
 
+from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jjm.engine.bounds import NUDGE
 from jjm.engine.problem import Named, Problem, value_and_gradient
@@ -96,6 +96,8 @@ def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
 @program()
 def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: Any, budget: Any) -> Point:
     """Search from `start` for at most `budget` evaluations. A budget of 1 evaluates the start."""
+    import optax  # slow to import, and a saved program does not need it
+
     box, moving = problem.box, problem.free & (whitener.scale != 0)
     whitener = whitener._replace(scale=jnp.where(moving, whitener.scale, 0.0))
     lbfgs = optax.scale_by_lbfgs(MEMORY)
@@ -121,7 +123,8 @@ def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: 
         onward = _Search(u, z, memory, -ascent, whitener.step(-ascent), -gradient_z @ ascent)
         largest = jnp.max(jnp.abs(jnp.where(moving, box.project(x, gradient), 0.0)))
         converged = finite & (largest < tolerance) & (gradient_z @ gradient_z < tolerance**2)
-        new = Point(x, value, gradient, components, largest, old.evaluations, converged)
+        parts: Any = jnp.stack(list(components.values()))  # each leaf of the state costs a kernel
+        new = Point(x, value, gradient, parts, largest, old.evaluations, converged)
 
         short, long = jnp.where(falls, length, state.short), jnp.where(falls, state.long, length)
         parabola = -0.5 * search.slope * length / (rise - search.slope * length)
@@ -141,12 +144,12 @@ def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: 
 
     zero, nothing = jnp.zeros_like(start), np.float64(0.0)
     names = jax.eval_shape(value_and_gradient, problem, start)[2]
-    point = Point(
-        start, nothing, zero, jax.tree.map(lambda _: nothing, names), nothing, np.int64(0), np.False_
-    )
+    parts: Any = np.zeros(len(names))
+    point = Point(start, nothing, zero, parts, nothing, np.int64(0), np.False_)
     u = jnp.where(moving, box.unfold(start, NUDGE), start)
     search = _Search(u, zero, lbfgs.init(zero), zero, zero, nothing)
-    return jax.lax.while_loop(going, turn, _State(point, search, *_FRESH)).point
+    point = jax.lax.while_loop(going, turn, _State(point, search, *_FRESH)).point
+    return point._replace(components=OrderedDict(zip(names, jnp.unstack(point.components), strict=True)))
 
 
 _FRESH: Any = (np.float64(1.0), np.float64(0.0), np.float64(np.inf), np.int64(0))

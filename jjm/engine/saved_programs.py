@@ -13,15 +13,13 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
 from uuid import uuid4
 
 import jax
-import jaxlib
-import numpy as np
-import optax
 from jax.experimental import serialize_executable
 
 MOST_FILES = 400  # the least recently used go first
@@ -37,7 +35,7 @@ _FUNCTION = re.compile(r"<function ([\w.]+) at 0x[0-9a-fA-F]+>")
 def _environment() -> str:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    versions = [module.__version__ for module in (jax, jaxlib, np, optax)]  # type: ignore[attr-defined]
+    versions = [version(name) for name in ("jax", "jaxlib", "numpy", "optax", "numpyro")]
     settings = sorted((k, v) for k, v in os.environ.items() if k.startswith(("XLA_", "JAX_", "JJM_QUICK")))
     return repr(
         (code, versions, platform.uname()[:], platform.python_version(), settings, jax.device_count())

@@ -2,12 +2,13 @@
 
 import json
 import platform
-from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import jjm
 from jjm.engine import Fit, Model
 from jjm.engine.tables import dims_of
 from jjm.io.atomic import staged, write_csv
@@ -35,8 +36,8 @@ _POINTWISE = ("expected", "residual", "loss")
 
 def versions() -> dict[str, str]:
     """What produced a result."""
-    packages = {name: import_module(name).__version__ for name in ("jjm", "jax", "optax", "numpy")}
-    return packages | {"python": platform.python_version()}
+    packages = {name: version(name) for name in ("jax", "optax", "numpy")}
+    return {"jjm": jjm.__version__} | packages | {"python": platform.python_version()}
 
 
 def json_text(value: Any) -> str:
