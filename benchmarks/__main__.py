@@ -28,7 +28,8 @@ def main() -> None:
     if options.jjms and not os.access(options.jjms, os.X_OK):
         parser.error(f"{options.jjms} is not an executable")
     print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {version('jax')}"
+        f"{os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, JAX {version('jax')}"
     )
     with TemporaryDirectory() as scratch:
         jjms = options.jjms and options.jjms.resolve()

@@ -78,7 +78,7 @@ class Bench:
         return timed([self.jjms, "-nox", "-ind", control.name, *flags], control.parent)
 
     def official_seconds(self, name: str) -> float | None:
-        """One official fit with standard errors, timed once a run; else the recorded figure, if there is one."""
+        """One official fit with standard errors, timed once a run; else any recorded figure."""
         if name not in self._official:
             if self.jjms:
                 seconds, megabytes, *_ = self.official(self.case(name))

@@ -35,7 +35,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for language, text in blocks(page):
-        assert language in ("python", "sh", "toml", "text", "math", "bat"), "say what each block holds"
+        assert language in ("python", "sh", "toml", "text", "math", "bat", "r"), "say what each block holds"
         if language == "python":
             exec(compile(text, page.name, "exec"), namespace)
         elif language == "sh":

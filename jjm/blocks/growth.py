@@ -13,7 +13,7 @@ def length_from_first(linf: Any, k: Any, first_length: Any, years_since_first: A
 
 
 def age_length_key(mean: jax.Array, sd: jax.Array, centres: jax.Array, width: Any) -> jax.Array:
-    """The share [..., ages, bins] of each age in each bin, for normal lengths [..., ages]. Rows sum to one."""
+    """The share [..., ages, bins] of each age in each bin, for normal lengths. Rows sum to one."""
     centres = jnp.reshape(centres, (1,) * mean.ndim + (-1,))
     # Mirroring every bin into the upper tail keeps precision for an age far outside the bins.
     distance = jnp.where(centres > mean[..., None], centres - mean[..., None], mean[..., None] - centres)

@@ -39,7 +39,7 @@ class Normal(Distribution):
 
 @dataclass(frozen=True)
 class LogNormal(Distribution):
-    """Lognormal errors about a median, with `sd` on the log scale. With `constant=False` the loss is ½z² + ln sd."""
+    """Lognormal errors, with `sd` on the log scale. With `constant=False` the loss is ½z² + ln sd."""
 
     of: str
     median: Any

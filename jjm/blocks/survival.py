@@ -18,7 +18,7 @@ def grow_older(survivors: jax.Array, recruits: jax.Array) -> jax.Array:
 
 
 def run_cohorts(first: jax.Array, recruits: jax.Array, survival: jax.Array) -> jax.Array:
-    """Numbers [years, ..., ages] from those of the first year, later recruits [years − 1, ...] and survival."""
+    """Numbers [years, ..., ages] from the first year's, later recruits [years − 1, ...] and survival."""
 
     def year(numbers: jax.Array, given: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         numbers = grow_older(numbers * given[0], given[1])

@@ -42,7 +42,8 @@ def fingerprint(models: Sequence[Model]) -> dict[str, Any]:
             digest.update(repr(np.shape(array)).encode() + np.ascontiguousarray(array).tobytes())
         plain = [s for s in problem.structure.settings if isinstance(s, str | int)]
         digest.update(repr((model.elements.names, plain)).encode())
-        for function in (model.function, model.derived):
+        # A built-in model's code is left out, so that a later release can resume the batch.
+        for function in (model.function, model.derived) if model.spec is None else ():
             with suppress(OSError, TypeError):
                 digest.update(inspect.getsource(function).encode())  # type: ignore[arg-type]
         objectives.append(float(Search(problem).evaluate(model.start).objective))
@@ -99,8 +100,6 @@ class Checkpoint:
                 saved["model"]["objectives"], now["model"]["objectives"], 1e-10, 1e-12, equal_nan=True
             ):
                 changed = ["model"]
-            if saved["jjm"] != now["jjm"]:
-                changed = ["version of jjm"]
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):

@@ -75,7 +75,7 @@ class Layout:
 
 
 class Elements:
-    """Finds elements by name: `x`, `x[3]`, `log_f[Trawl,1990]`, `log_f[Trawl]`, or a branch such as `growth`."""
+    """Finds elements by name: `x`, `x[3]`, `log_f[Trawl,1990]`, `log_f[Trawl]`, or a whole branch."""
 
     def __init__(
         self, layout: Layout, dims: Mapping[str, Sequence[str]], coords: Mapping[str, Sequence[Any]]

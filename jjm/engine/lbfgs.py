@@ -23,6 +23,7 @@ CURVATURE = 0.9
 ROUNDING = 1e-13  # relative changes of the objective below this are noise
 PATIENCE = 25  # trials after which any decrease will do
 MOST_TRIALS = 50
+_HISTORY = ("diff_params_memory", "diff_updates_memory", "weights_memory")  # fields of Optax's state
 
 
 class Whitener(NamedTuple):
@@ -90,7 +91,7 @@ class _State(NamedTuple):
 
 def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
     # Not `lax.cond`: under `vmap` that would copy the whitener for every cell.
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
 @program()
@@ -130,6 +131,9 @@ def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: 
         parabola = -0.5 * search.slope * length / (rise - search.slope * length)
         back = length * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.1)
         retry = jnp.where(jnp.isinf(long), 4 * length, jnp.where(short > 0, (short + long) / 2, back))
+        # A rejected trial's entry in the history is overwritten by the next, so the history need not be kept.
+        history = {name: getattr(memory, name) for name in _HISTORY}
+        search = search._replace(memory=search.memory._replace(**history))
         result = _choose(
             accept,
             _State(new, onward, *_FRESH),

@@ -239,6 +239,13 @@ class Model:
         """What a `rise` in negative log-likelihood amounts to, for an objective in other units."""
         return rise
 
+    def concentrated(self) -> dict[str, Any]:
+        """Masks of the derived values that are estimates in closed form, which get no standard error.
+
+        The delta method would treat the data as known, and so give them far too small a one.
+        """
+        return {}
+
     def review(self, fit: "Fit") -> list[str]:
         """Warnings about a fit that only the model can give, such as a catch that it could not take."""
         return []
@@ -283,7 +290,8 @@ class Model:
             )
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} '{self.name}': {self.free.sum()} of {self.free.size} parameters estimated>"
+        counts = f"{self.free.sum()} of {self.free.size} parameters estimated"
+        return f"<{type(self).__name__} '{self.name}': {counts}>"
 
 
 def _each(names: Iterable[str], value: Any = None) -> dict[str, Any]:

@@ -111,7 +111,7 @@ _POSITIVE |= {Beta: ["a", "b"], Gamma: ["shape", "rate"]}
 
 
 def checked(selector: str, prior: Any, shape: tuple[int, ...]) -> Any:
-    """A user's prior, with its settings spread over the elements so that priors of a family share a program."""
+    """A user's prior, its settings spread over the elements so that one family shares a program."""
     if type(prior) not in FAMILIES.values():
         if not hasattr(prior, "log_prob") and not callable(prior):
             raise InputError(

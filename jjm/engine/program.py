@@ -15,6 +15,8 @@ import numpy as np
 from jjm.engine import saved_programs
 
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # not in every version of XLA
+# Both split an operation into several kernels, which only pays on large arrays. We spread calls over cores.
+_SKIPPED_PASSES = "tree_reduction_rewriter,cpu-parallel-task-assigner"
 
 # Tracing holds Python's lock anyway. Taking turns lets the first program start compiling while the next is
 # traced, and lets the next reuse what the first has traced.
@@ -69,6 +71,7 @@ class Program:
         options: dict[str, Any] = {name: v for name, v in _OLDER_EMITTERS.items() if _accepted(name, v)}
         quick = self.once or os.environ.get("JJM_QUICK_COMPILE") == "1"
         options["xla_backend_optimization_level"] = 0 if quick else 1
+        options["xla_disable_hlo_passes"] = _SKIPPED_PASSES
         return jax.jit(function, static_argnums=self.static_argnums, compiler_options=options)
 
     def _for_device(self) -> Any:

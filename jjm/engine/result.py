@@ -46,6 +46,10 @@ class Fit:
     ends: list[tuple[float, str]]  # the objective and status reached from each start
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95%, by profile, on a kink
 
+    def __post_init__(self) -> None:
+        for name, mask in self.model.concentrated().items():
+            self.derived_errors[name] = np.where(mask, np.nan, self.derived_errors[name])
+
     @property
     def converged(self) -> bool:
         """Whether this is a verified minimum. `verdict` says how it was verified, or what went wrong."""

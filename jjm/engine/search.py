@@ -66,7 +66,7 @@ class Search:
         return curvature.hessian(self.problem, x, self.free)
 
     def approach(self, x: Vector, phase: Any = None) -> Point:
-        """Plain L-BFGS, phase by phase. A Hessian costs about an evaluation per element, so this comes first."""
+        """Plain L-BFGS, phase by phase. It comes first, as a Hessian costs an evaluation per element."""
         phase = np.where(self.mask, 1 if phase is None else np.maximum(phase, 1), 0)
         scale = np.maximum(1.0, np.abs(x) / 10)
         phases = np.unique(phase[self.free])

@@ -84,7 +84,7 @@ def quantities(fit: "Fit") -> "pd.DataFrame":
 
 
 def observations(fit: "Fit") -> "pd.DataFrame":
-    """`loss` is a whole row's part of the objective, so for a composition it stands in the first bin alone."""
+    """`loss` is a whole row's part of the objective, so a composition's stands in its first bin alone."""
     import pandas as pd
 
     columns = ["data", "kind", "source", "year", "bin", "observed", "expected", "residual", "weight", "loss"]
@@ -131,6 +131,5 @@ def digest(fit: "Fit") -> list["pd.DataFrame"]:
     shown = free if free.sum() <= DIGEST_ROWS else free & (sizes <= 3)
     estimates = parameters(fit).loc[shown].dropna(axis="columns", how="all")
     estimates = estimates.drop(columns=["lower_bound", "upper_bound"], errors="ignore")
-    by_year = series(fit)
-    latest = by_year[by_year["year"] == by_year["year"].max()]
+    latest = series(fit).dropna(subset="estimate").groupby(["quantity", "stock"], sort=False).tail(1)
     return [t.head(2 * DIGEST_ROWS) for t in (components, estimates, latest, quantities(fit)) if len(t)]

@@ -57,6 +57,6 @@ def verdict(model: Model, minimum: Minimum, ends: list[tuple[float, str]]) -> tu
     )
     if close := [value for value in others if value < point.objective + 10]:
         warnings.append(
-            f"Other starts ended in other minima, at {', '.join(map(str, close[:5]))}. The lowest is reported."
+            f"Starts also ended in other minima: {', '.join(map(str, close[:5]))}. The lowest is reported."
         )
     return sentence, warnings

@@ -182,3 +182,9 @@ def test_the_yield_curve_peaks_at_msy(scampi):
     assert scampi.detail_values["equilibrium_yield"].max() == pytest.approx(
         scampi.derived_values["msy"][0], rel=2e-3
     )
+
+
+def test_a_closed_form_estimate_has_no_standard_error():
+    fit = jjm.fit(jjm.load("scampi/a"))
+    assert np.isnan([fit.derived_errors["q"], fit.derived_errors["sigma"]]).all()
+    assert fit.derived_errors["b0"] > 0

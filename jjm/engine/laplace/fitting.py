@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -67,7 +68,8 @@ def fit_marginal(
         wanted = np.full(model.start.size, marginal.random.size <= MOST_IN_COVARIANCE)
         result.errors = uncertainty.errors()
         result.covariance_positions, result.covariance_matrix = uncertainty.joint_covariance(wanted)
-        result.derived_errors = dict(uncertainty.derived_errors(OrderedDict(result.derived_values)))
+        errors = uncertainty.derived_errors(OrderedDict(result.derived_values))
+        result = replace(result, derived_errors=dict(errors))
     return result
 
 

@@ -171,7 +171,7 @@ def _biomass_per_recruit(spec: CatchAtAgeSpec, stock: int, mortality: str, f: fl
 
 
 def _starting_scale(spec: CatchAtAgeSpec, setup: Setup) -> tuple[Any, Any]:
-    """ln R0 by regime and a typical biomass by stock, from the catches, so that their unit does not matter."""
+    """ln R0 by regime and a typical biomass by stock, from the catches and so in their unit."""
     largest = (setup.members @ np.array([fishery.catch for fishery in spec.fisheries])).max(axis=1)
     unfished = np.where(largest > 0, largest, largest.max() or 1.0) / START_HARVEST
     r0 = [

@@ -1,6 +1,6 @@
 """Every fleet's selectivity blocks as the rows of one matrix, and the penalties on them.
 
-B counts the blocks. They are ordered by form, then fleet, then year, so a block's predecessor is the row above.
+B counts the blocks. Their order is by form, fleet and year, so a block's predecessor is the row above.
 """
 
 from typing import Any, NamedTuple

@@ -188,6 +188,9 @@ class CatchDriven(Model):
         ends = np.clip(np.log([catch.max() / 2, 10 * catch.sum()]), self.lower[at], self.upper[at])
         return np.linspace(ends[0], ends[1], int(np.ptp(ends) / self.scan_step) + 1)
 
+    def concentrated(self) -> dict[str, Any]:
+        return dict(zip(("q", "sigma"), closed_forms(self.rows), strict=True))
+
     def _closed_form_count(self) -> int:
         in_use = self.rows.member @ self.observed("index").weight > 0
         free_q, free_sigma = closed_forms(self.rows)
