@@ -35,7 +35,8 @@ def equilibrium(per_recruit: PerRecruitFunction, recruits: RecruitsFunction, f: 
     """The stock after a long time at `f`."""
     each = per_recruit(f)
     count = recruits(each.spawning_biomass)
-    return Equilibrium(f, *(count * value for value in each), count, each.spawning_biomass)
+    catch, spawning_biomass, biomass = (count * value for value in each)
+    return Equilibrium(f, catch, spawning_biomass, biomass, count, each.spawning_biomass)
 
 
 def reference_f(

@@ -33,13 +33,16 @@ def _text(value: Any) -> str:
 def fingerprint(models: Sequence[Model]) -> dict[str, Any]:
     """What identifies some models: a digest of their data, settings and code, and their objectives.
 
-    The objective at the start stands for what a function reads from outside its arguments.
+    The objective at the start stands for what a function reads from outside its arguments, and for changes
+    too small for the digest.
     """
     digest, objectives = hashlib.sha256(), []
     for model in models:
         problem = model.problem
         for array in (*problem.arrays, model.free, model.random, model.lower, model.upper, model.start):
-            digest.update(repr(np.shape(array)).encode() + np.ascontiguousarray(array).tobytes())
+            # Single precision hides the last bits, in which another machine's logarithms may differ.
+            with np.errstate(over="ignore"):
+                digest.update(repr(np.shape(array)).encode() + np.asarray(array).astype("<f4").tobytes())
         plain = [s for s in problem.structure.settings if isinstance(s, str | int)]
         digest.update(repr((model.elements.names, plain)).encode())
         # A built-in model's code is left out, so that a later release can resume the batch.

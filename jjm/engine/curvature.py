@@ -79,7 +79,8 @@ def whiten(problem: Problem, x: Vector, gradient: Vector, matrix: Matrix) -> Whi
     for shift in (1e-12, 1e-5, 1e-3, 1e-2, 0.1, 1.1, 10.0, 1.0 + np.abs(scaled).sum(axis=1).max()):
         if (root := inverse_root(scaled, shift)) is not None:
             break
-    scales, dense = np.zeros(x.size), np.zeros((x.size, x.size), Whitener.precision(x.size))
+    scales = np.zeros(x.size)
+    dense: NDArray[np.floating] = np.zeros((x.size, x.size), Whitener.precision(x.size))
     scales[at], dense[np.ix_(at, at)] = scale, root
     return Whitener(scales, jax.device_put(dense), np.True_)
 

@@ -87,4 +87,5 @@ def standard_errors(values: Any, slopes: Matrix, covariance: Matrix | None) -> A
     else:
         errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", slopes @ covariance, slopes), 0.0))
     pieces = zip(leaves, np.split(errors, ends[:-1]), strict=False)
-    return tree.unflatten([np.where(np.isnan(v), np.nan, e.reshape(jnp.shape(v))) for v, e in pieces])
+    shaped = [np.where(np.isnan(v), np.nan, e.reshape(jnp.shape(v))) for v, e in pieces]
+    return jax.tree.unflatten(tree, shaped)

@@ -65,12 +65,13 @@ class Layout:
     def unflatten(self, vector: Any) -> Any:
         """The pytree of a NumPy or JAX vector. NumPy scalars come back as floats."""
         ends = np.cumsum([prod(shape) for shape in self.shapes])[:-1]
+        leaves: list[Any]
         if isinstance(vector, np.ndarray):
             pieces = np.split(vector.copy(), ends)
             leaves = [piece.reshape(shape)[()] for piece, shape in zip(pieces, self.shapes, strict=True)]
         else:
-            pieces = jax.numpy.split(vector, ends)
-            leaves = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+            traced = jax.numpy.split(vector, ends)
+            leaves = [piece.reshape(shape) for piece, shape in zip(traced, self.shapes, strict=True)]
         return self.tree.unflatten(leaves)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jjm.engine.bounds import NUDGE
-from jjm.engine.problem import Named, Problem, value_and_gradient
+from jjm.engine.problem import Problem, value_and_gradient
 from jjm.engine.program import program
 
 MEMORY = 12
@@ -65,7 +65,7 @@ class Point(NamedTuple):
     x: Any  # [elements]
     objective: Any  # NaN or infinite if the start was
     gradient: Any  # [elements], on the user's scale
-    components: Named
+    components: Any  # by name; stacked in one array inside the loop, as each leaf there costs a kernel
     max_gradient: Any  # over the elements that may move, less what only pushes against a bound
     evaluations: Any
     converged: Any  # both the gradient and the whitened gradient are below the tolerance
@@ -77,7 +77,7 @@ class _Search(NamedTuple):
     memory: Any
     step_z: jax.Array
     step_u: jax.Array
-    slope: jax.Array
+    slope: Any
 
 
 class _State(NamedTuple):
@@ -124,7 +124,7 @@ def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: 
         onward = _Search(u, z, memory, -ascent, whitener.step(-ascent), -gradient_z @ ascent)
         largest = jnp.max(jnp.abs(jnp.where(moving, box.project(x, gradient), 0.0)))
         converged = finite & (largest < tolerance) & (gradient_z @ gradient_z < tolerance**2)
-        parts: Any = jnp.stack(list(components.values()))  # each leaf of the state costs a kernel
+        parts = jnp.stack(list(components.values()))
         new = Point(x, value, gradient, parts, largest, old.evaluations, converged)
 
         short, long = jnp.where(falls, length, state.short), jnp.where(falls, state.long, length)
@@ -148,8 +148,7 @@ def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: 
 
     zero, nothing = jnp.zeros_like(start), np.float64(0.0)
     names = jax.eval_shape(value_and_gradient, problem, start)[2]
-    parts: Any = np.zeros(len(names))
-    point = Point(start, nothing, zero, parts, nothing, np.int64(0), np.False_)
+    point = Point(start, nothing, zero, np.zeros(len(names)), nothing, np.int64(0), np.False_)
     u = jnp.where(moving, box.unfold(start, NUDGE), start)
     search = _Search(u, zero, lbfgs.init(zero), zero, zero, nothing)
     point = jax.lax.while_loop(going, turn, _State(point, search, *_FRESH)).point

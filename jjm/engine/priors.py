@@ -106,8 +106,14 @@ FAMILIES: dict[str, type] = {
     "gamma": Gamma,
     "flat": Flat,
 }
-_POSITIVE = {Normal: ["sd"], LogNormal: ["median", "sd"], Penalty: ["sd"], LogPenalty: ["centre", "sd"]}
-_POSITIVE |= {Beta: ["a", "b"], Gamma: ["shape", "rate"]}
+_POSITIVE: dict[type, list[str]] = {
+    Normal: ["sd"],
+    LogNormal: ["median", "sd"],
+    Penalty: ["sd"],
+    LogPenalty: ["centre", "sd"],
+    Beta: ["a", "b"],
+    Gamma: ["shape", "rate"],
+}
 
 
 def checked(selector: str, prior: Any, shape: tuple[int, ...]) -> Any:
@@ -137,7 +143,7 @@ class PriorTerm:
     counts: Any  # per position; false where another prior has taken over or the element is fixed
     component: str = field(default="prior", metadata={"static": True})
 
-    def loss(self, vector: jax.Array) -> jax.Array:
+    def loss(self, vector: Any) -> jax.Array:
         """Minus the log density: per position, or one number for a joint prior."""
         log_density = getattr(self.prior, "log_prob", self.prior)(vector[self.positions])
         elementwise = jnp.shape(log_density) == jnp.shape(self.counts)

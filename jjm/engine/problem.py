@@ -44,7 +44,7 @@ def _as_array(leaf: Any) -> Any:
         return None
     if hasattr(leaf, "columns"):  # a data frame is read by column, so it stays as it is
         return None
-    array = leaf.astype(float).filled(np.nan) if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
+    array = np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
     if array.dtype.kind == "f":
         return array.astype(np.float64, copy=False)
     return array if array.dtype.kind in "biu" else None

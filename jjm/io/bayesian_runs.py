@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from numbers import Real
 from os import PathLike
 from typing import Any
@@ -40,7 +40,7 @@ def parse_prior(text: str) -> Any:
 
 def _prior_name(prior: Any) -> str:
     for name, family in FAMILIES.items():
-        if type(prior) is family:
+        if type(prior) is family and is_dataclass(prior):
             settings = [getattr(prior, each.name) for each in fields(prior)]
             return f"{name}({', '.join(f'{x:g}' if np.ndim(x) == 0 else '…' for x in settings)})"
     return str(getattr(prior, "__name__", type(prior).__name__))
@@ -93,7 +93,7 @@ def bayesian_sensitivity(
     for name in sampling.keys() - set(Options._fields):
         raise InputError(f"there is no option '{name}'. {suggest(name, Options._fields)}")
     options, limits = Options(**sampling).checked(), parse_risks(risks)
-    if not all(isinstance(power, Real) and 0 < power < np.inf for power in _each(powers)):
+    if not all(isinstance(power, Real) and 0 < float(power) < np.inf for power in _each(powers)):
         raise InputError(f"powers must be positive numbers, not {powers!r}")
     if not all(isinstance(each or {}, Mapping) for each in (priors, fixed)):
         raise InputError("priors and fixed are dicts, from a parameter's name to one alternative or a list")

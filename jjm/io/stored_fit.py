@@ -28,8 +28,10 @@ _OUTCOME = (
     "warnings",
     "on_bound",
     "confounded",
+    "evaluations",
+    "ends",
+    "intervals",
 )
-_OUTCOME += ("evaluations", "ends", "intervals")  # type: ignore[assignment]
 _GROUPS = {"derived": "derived_values", "derived_se": "derived_errors", "details": "detail_values"}
 _POINTWISE = ("expected", "residual", "loss")
 
@@ -118,6 +120,7 @@ def get_fit(file: Any, path: StrPath, model: Model | None) -> Fit:
     outcome = json.loads(root["outcome"])
     outcome["ends"] = [tuple(end) for end in outcome["ends"]]
     outcome["intervals"] = {name: tuple(ends) for name, ends in outcome["intervals"].items()}
+    outcome |= {field: arrays(file[title]) for title, field in _GROUPS.items()}
     pointwise = {title: arrays(file[title]) for title in _POINTWISE}
     return Fit(
         model=get_model(file["model"], path, model),
@@ -126,6 +129,5 @@ def get_fit(file: Any, path: StrPath, model: Model | None) -> Fit:
         covariance_matrix=root.get("covariance"),
         covariance_positions=root["covariance_positions"],
         pointwise={name: {t: pointwise[t][name] for t in _POINTWISE} for name in pointwise["loss"]},
-        **{field: arrays(file[title]) for title, field in _GROUPS.items()},
         **outcome,
     )

@@ -126,10 +126,10 @@ def _rebuilt(spec: dict[str, Any], changes: list[dict[str, Any]], path: Any) -> 
 
 def _without_function(about: dict[str, Any], observed: dict[str, Observed]) -> Model:
     layout = Layout(_StoredTree(about["tree"]), tuple(about["names"]), tuple(map(tuple, about["shapes"])))
-    labels = {
-        name: Labels(**{key: v if key == "kind" or v is None else np.asarray(v) for key, v in each.items()})
-        for name, each in about["labels"].items()
-    }
+    labels = {}
+    for name, each in about["labels"].items():
+        parts: dict[str, Any] = {k: v if k == "kind" or v is None else np.asarray(v) for k, v in each.items()}
+        labels[name] = Labels(**parts)
     settings = {key: about[key] for key in ("name", "coords", "units")}
     model = Model(None, np.zeros(1), observed, labels=labels, **settings)  # type: ignore[arg-type]
     dims = {name: tuple(each) for name, each in about["dims"].items()}

@@ -29,7 +29,7 @@ def write_posterior_files(posterior: "Posterior", folder: Path) -> None:
     (folder / "sampling.json").write_bytes(json_text(about).encode())
     write_csv(posterior.table, folder / "posterior.csv")
     with writing(folder / FILE, FORMAT, FORMAT_VERSION) as file:
-        file.attrs.update(converged=int(about["converged"]), settings=json.dumps(posterior._origin.settings))
+        file.attrs.update(converged=int(posterior.converged), settings=json.dumps(posterior._origin.settings))
         for name, data in posterior._datasets().items():
             data.dump_to_store(H5NetCDFStore(file, group=name, mode="w"))
         own = file.create_group(_OWN)

@@ -70,7 +70,8 @@ class Projector:
 
 def number_option(name: str, value: Any, lower: float = -np.inf, upper: float = np.inf) -> float:
     """A setting that must be a finite number in a range, ends included."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not abs(value) < 1e300:
         raise InputError(f"must be a finite number, not {value!r}.", place=name)
     if not lower <= float(value) <= upper:
         limits = f"from {lower:g} to {upper:g}" if np.isfinite(upper) else f"at least {lower:g}"

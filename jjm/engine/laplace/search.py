@@ -51,7 +51,7 @@ class MarginalSearch(Search):
         self.evaluations += 1
         gradient = np.full(x.size, np.nan)
         if mode is None:
-            return Point(x, np.nan, gradient, {}, np.nan, 1, False)  # type: ignore[arg-type]
+            return Point(x, np.nan, gradient, {}, np.nan, 1, False)
         correction = self.marginal.correction(mode)
         if (value := mode.joint.objective + correction) <= ceiling:
             gradient = self.marginal.gradient(mode)

@@ -81,7 +81,7 @@ def variables(fit: Fit) -> dict[tuple[str, str], str]:
 def _dataset(arrays: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
     """Every dimension gets labels, as ArviZ expects."""
     data = xr.Dataset(arrays)
-    own = {d: np.asarray(coords[d]) for d, n in data.sizes.items() if len(coords.get(str(d), ())) == n}
+    own = {d: np.asarray(coords[str(d)]) for d, n in data.sizes.items() if len(coords.get(str(d), ())) == n}
     return data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items()} | own)
 
 

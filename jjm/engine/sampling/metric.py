@@ -68,7 +68,7 @@ def from_hessian(fit: Fit, target: Target) -> tuple[Metric, bool]:
     scale = np.where(diagonal > 0, np.maximum(diagonal, 1e-300) ** -0.5, guess)
     doubtful = np.flatnonzero((diagonal == 0) | (at.size <= MOST_ELEMENTS))
     placed = jax.device_put(target.with_metric(centre, np.diag(scale)))
-    scale[doubtful] *= [_width(placed, i) for i in doubtful]
+    scale[doubtful] *= [_width(placed, i) for i in doubtful.tolist()]
     return Metric(centre, np.diag(scale)), False
 
 

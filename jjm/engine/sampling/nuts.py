@@ -61,7 +61,8 @@ def advance(
         # Dividing keeps acceptance high at any step size, so in tuning a divided step counts as refused.
         tuned = tune(settings.target_accept - accepted * (1 - divided / tree.num_proposals), state.tuning)
         tuning = jax.tree.map(lambda new, old: jnp.where(settings.adapt, new, old), tuned, state.tuning)
-        state = State(tree.z_proposal, *tree.z_proposal_grad[:2], tuning)
+        potential, gradient = tree.z_proposal_grad[:2]
+        state = State(tree.z_proposal, potential, gradient, tuning)
         edge = jnp.where(tree.z_left_grad[0] > tree.z_right_grad[0], tree.z_left, tree.z_right)
         (values, edge), (log_jacobian, _) = jax.lax.map(target.values, jnp.stack([state.z, edge]))
         record = {

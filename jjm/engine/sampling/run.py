@@ -25,8 +25,17 @@ WARMUP = {"hessian": 300, "adaptation": 1000}
 TRUST = {"hessian": 0.3, "adaptation": 0.01}  # the draws that a metric counts as, per parameter
 MOST_VALUES = 10**9  # of all the draws together: 8 GB
 
-STATS = ("lp", "energy", "diverging", "acceptance_rate", "step_size", "tree_depth", "n_steps")
-STATS += ("divided_steps", "irreversible")  # type: ignore[assignment]
+STATS = (
+    "lp",
+    "energy",
+    "diverging",
+    "acceptance_rate",
+    "step_size",
+    "tree_depth",
+    "n_steps",
+    "divided_steps",
+    "irreversible",
+)
 
 
 class Options(NamedTuple):

@@ -119,7 +119,7 @@ def _curves(p: Parameters, stocks: Population, setup: Setup) -> dict[str, Any]:
     f = np.outer(HIGHEST_F * CURVE_POINTS**3, np.ones(len(setup.members)))
     level = reference_points.equilibrium(now, setup, jnp.asarray(f))
     largest = take(jnp.max(stocks.parents, axis=1), setup.regimes.b0_position // stocks.parents.shape[1])
-    ssb = jnp.outer(1.1 * largest, CURVE_POINTS)
+    ssb = jnp.outer(1.1 * largest, jnp.asarray(CURVE_POINTS))
     return {
         "equilibrium_f": f.T,
         "equilibrium_yield": level.catch.T,

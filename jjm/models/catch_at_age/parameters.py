@@ -195,7 +195,7 @@ def _fixed_log_r0(spec: CatchAtAgeSpec) -> Any:
 
 def priors(given: dict[str, Leaf], positions: dict[str, Any]) -> tuple[PriorTerm, ...]:
     """All the priors as three terms, which keeps the compiled program small."""
-    groups: dict[tuple[str, type], list[Any]] = {}
+    groups: dict[tuple[str, type[LogPenalty | Penalty]], list[Any]] = {}
     for name, leaf in given.items():
         if leaf.prior_sd is not None:
             component = "post_priors_indq" if name in ("log_q", "log_q_power", "q_step") else "post_priors"

@@ -126,12 +126,11 @@ def conditions(
         return _pick(values, jnp.asarray(_regime_by_year(setup)).T[year])
 
     chosen = jax.nn.one_hot(m_year, setup.fishing.shape[1], dtype=float)
-    return Conditions(
-        jnp.einsum("cy,sya->csa", chosen, stocks.natural_mortality),
-        *fleets(stocks, setup, year, averaged).per_unit_f(setup),
-        *(in_regime(each, year) for each in (stocks.r0, stocks.b0, stocks.steepness)),
-        in_regime(stocks.b0 * jnp.exp(-p["log_r0"]), m_year),
-    )
+    m = jnp.einsum("cy,sya->csa", chosen, stocks.natural_mortality)
+    pattern, landed = fleets(stocks, setup, year, averaged).per_unit_f(setup)
+    r0, b0, steepness = (in_regime(each, year) for each in (stocks.r0, stocks.b0, stocks.steepness))
+    unfished = in_regime(stocks.b0 * jnp.exp(-p["log_r0"]), m_year)
+    return Conditions(m, pattern, landed, r0, b0, steepness, unfished)
 
 
 def _functions(given: Conditions, setup: Setup) -> tuple[blocks.PerRecruitFunction, blocks.RecruitsFunction]:

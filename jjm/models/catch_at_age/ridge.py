@@ -22,7 +22,9 @@ class CatchRidge(NamedTuple):
     weight: Any  # [F, Y, A]: each age's share of the fitted catch, per unit of selectivity and of recruits
     cohort: Any  # [F, Y, A]: positions in `_log_recruits`
 
-    leaves = ("log_f",)  # type: ignore[misc]
+    @property
+    def leaves(self) -> tuple[str, ...]:
+        return ("log_f",)
 
     @classmethod
     def at(cls, fit: Fit) -> "CatchRidge":

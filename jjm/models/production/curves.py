@@ -1,11 +1,11 @@
 """Surplus production as a share of B0, at a depletion x = B/B0."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 
 class Curve(NamedTuple):
@@ -30,7 +30,7 @@ def curve_of(form: str, p: Mapping[str, Any]) -> Curve:
     if form == "schaefer":
         return Curve(form, 0.5, r / 2, 2.0)
     if form == "fox":
-        return Curve(form, 1 / np.e, r, 1.0)
+        return Curve(form, math.exp(-1), r, 1.0)
     return Curve(form, p["p"], r, exponent(p["p"]) if form == "pella_tomlinson" else 2.0)
 
 
