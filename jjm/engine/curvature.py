@@ -69,16 +69,19 @@ def whiten(problem: Problem, x: Vector, gradient: Vector, matrix: Matrix) -> Whi
     """A preconditioner from the Hessian over the free elements, shifted until it is positive definite."""
     at = np.flatnonzero(problem.free)
     box = jax.tree.map(lambda bound: np.asarray(bound)[at], problem.box)
-    folded = np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0)
+    folded = matrix if np.isfinite(matrix).all() else np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0)
     if (near := np.flatnonzero(bend := box.bend(x[at]))).size:
+        folded = folded.copy()
         slope = box.fold(box.unfold(x[at]))[1][near]
         folded[near] *= slope[:, None]
         folded[:, near] *= slope
         folded[near, near] += np.abs(gradient[at] * bend)[near]
     scaled, scale = unit_diagonal(folded)
-    for shift in (1e-12, 1e-5, 1e-3, 1e-2, 0.1, 1.1, 10.0, 1.0 + np.abs(scaled).sum(axis=1).max()):
+    for shift in (1e-12, 1e-5, 1e-3, 1e-2, 0.1, 1.1, 10.0):
         if (root := inverse_root(scaled, shift)) is not None:
             break
+    else:
+        root = inverse_root(scaled, 1.0 + np.abs(scaled).sum(axis=1).max())
     scales = np.zeros(x.size)
     dense: NDArray[np.floating] = np.zeros((x.size, x.size), Whitener.precision(x.size))
     scales[at], dense[np.ix_(at, at)] = scale, root

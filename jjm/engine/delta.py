@@ -15,7 +15,7 @@ from jjm.engine.program import program
 
 Quantities = Callable[..., Any]  # (problem, x, *arguments) to a pytree of arrays
 
-ROWS = 32
+ROWS = 64  # slopes a call; each call repeats the function itself
 
 
 @program(once=True)

@@ -19,7 +19,8 @@ _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # not in every version
 _SKIPPED_PASSES = "tree_reduction_rewriter,cpu-parallel-task-assigner"
 
 # Tracing holds Python's lock anyway. Taking turns lets the first program start compiling while the next is
-# traced, and lets the next reuse what the first has traced.
+# traced, and lets the next reuse what the first has traced. Saved programs load in turn too, so that the
+# first can run meanwhile.
 _TRACING = threading.RLock()
 
 
@@ -104,11 +105,12 @@ class Program:
         return slot.call
 
     def _prepare(self, key: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        path = saved_programs.path_for(repr((self.function.__module__, self, key)))
+        with _TRACING:
+            path = saved_programs.path_for(repr((self.function.__module__, self, key)))
+            compiled = path and saved_programs.load(path, self._dynamic(arguments))
         if path is None:
             _compile(self._for_device(), arguments)
             return self._for_device()  # it finds that compilation, and JAX's debugging switches still work
-        compiled = saved_programs.load(path, self._dynamic(arguments))
         if compiled is None:
             compiled = _compile(self._jit_for_cpu(saved_programs.unseen(self.function)), arguments)
             saved_programs.save(path, compiled)

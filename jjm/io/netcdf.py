@@ -43,7 +43,9 @@ def put(
     value = np.asarray(value)
     stored_dims = []
     for dim, size in zip(dims, value.shape, strict=True):
-        stored = _free_name(dim, [d for d, known in group.dimensions.items() if known.size != size])
+        stored = _free_name(dim, ())
+        while stored in group.dimensions and group.dimensions[stored].size != size:
+            stored += "_"
         if stored not in group.dimensions:
             stored = _free_name(stored, [*group.variables, *group.dimensions])
             group.dimensions[stored] = size
