@@ -17,6 +17,7 @@ from jjm.engine.problem import Problem
 TOLERANCE = 1e-5  # of the largest gradient
 ROUNDS = 30  # each costs a Hessian; a regular problem takes two or three
 FLAT = 1e-11  # an eigenvalue of the unit-diagonal Hessian that rounding cannot tell from zero
+HIDDEN = 1e-6  # a change of the objective that the rounding of large terms can hide
 VERIFIED = ("gradient", "bound", "kink", "evaluated")
 
 Progress = Callable[[str], None]
@@ -103,7 +104,7 @@ class Search:
                 steady = not weak or (weakest is not None and 0.5 < weakest / max(inverse.smallest, FLAT) < 2)
                 weakest = inverse.smallest if weak else None
                 regular = inverse.covariance is not None and inverse.smallest > self.flat and steady
-                if regular and (minimum := self._by_gradient(point, inverse, held)):
+                if regular and (minimum := self._by_newton(point, inverse, held)):
                     return minimum
                 if not regular and not polish and point.max_gradient < self.tolerance:
                     if (onward := self._off_the_flat(point, inverse, inner)) is None:
@@ -132,6 +133,21 @@ class Search:
         within = np.zeros(point.x.size)
         within[self.free] = np.maximum(1e-3 / np.maximum(curved, 1.0), 1e-8)
         return self.box.touches(point.x, within)[self.free]
+
+    def _by_newton(self, point: Point, inverse: Inverse, held: Any) -> Minimum | None:
+        """The minimum here or a few Newton steps on, where rounding hides the descent from a line search."""
+        inner, ceiling = self.free[~held], point.objective + HIDDEN
+        assert inverse.covariance is not None
+        for _ in range(3):
+            if minimum := self._by_gradient(point, inverse, held):
+                return minimum
+            step = np.zeros(point.x.size)
+            step[inner] = inverse.covariance @ point.gradient[inner]
+            if not step[inner] @ point.gradient[inner] < HIDDEN:
+                break
+            if not (point := self.evaluate(point.x - step)).objective < ceiling:
+                break
+        return None
 
     def _by_gradient(self, point: Point, inverse: Inverse, held: Any) -> Minimum | None:
         """The minimum, if a Newton step promises no gain. That test has no units, unlike the gradient's."""

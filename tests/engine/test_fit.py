@@ -60,6 +60,14 @@ def test_units_and_strong_correlation_do_not_change_the_answer(x, unit):
     assert fit.se["b"][1] == pytest.approx(np.sqrt(covariance[1, 1]) * per_x, rel=1e-4)
 
 
+def test_rounding_in_the_objective_is_not_taken_for_a_kink():
+    # Which offsets leave the line search on a lucky low value depends on the processor, so try many.
+    se = np.sqrt(least_squares(X, Y)[2][1, 1])
+    for offset in [*range(200, 220), *range(2000, 2020), *range(20_000, 20_020)]:
+        fit = jjm.fit(line_model(X + offset))
+        assert (fit.status, fit.se["b"][1]) == ("gradient", pytest.approx(se, rel=1e-4)), offset
+
+
 def test_missing_observations_are_left_out():
     gaps = np.where(np.arange(X.size) % 5 == 0, np.nan, Y)
     fit = jjm.fit(line_model(y=gaps))
