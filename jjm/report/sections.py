@@ -56,7 +56,7 @@ def status(section: Section, fit: "Fit") -> None:
         others["label"] = others["label"].replace(str(stocks[0]), "")
     section.table("Reference points and other quantities", _worded(others, units))
     section.picture(
-        "Kobe plot", "The stock is below Bmsy at the left, and fished above Fmsy at the top.", plots.kobe, fit
+        "Kobe plot", "Years at the left are below Bmsy, and those at the top above Fmsy.", plots.kobe, fit
     )
     ratios = [name for name in ("ssb_over_bmsy", "f_over_fmsy") if name in fit.derived_values]
     if ratios:
@@ -132,7 +132,7 @@ def _risk_heading(name: str) -> str:
 
 
 def _projection(section: Section, result: Any, fit: "Fit | None") -> None:
-    section.picture("Projections", "", plots.projections, result, fit=fit)
+    section.picture("Projections", "One line for each scenario.", plots.projections, result, fit=fit)
     unit = f", in {fit.model.units['catch']}" if fit and "catch" in fit.model.units else ""
     if (risk := getattr(result, "risk", None)) is not None:
         for method, rows in _worded(risk, {}).groupby("method", sort=False):
