@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import jjm
 from jjm.blocks.catch_equation import f_by_fleet
 from jjm.cli import main
 from jjm.engine.program import program
+from jjm.io.official import read_control
 from jjm.models.catch_at_age import projection
 from jjm.models.catch_at_age.model import CatchAtAge
 from jjm.models.projection import Year
@@ -96,6 +98,30 @@ def test_simulated_indices_continue_the_fitted_ones(small_fit):
     error = np.exp([0, np.sqrt(np.log(1 + (cpue.se[0] / cpue.values[0]) ** 2))])
     np.testing.assert_allclose(outcome.indices, last["expected"] * error)
     np.testing.assert_allclose(outcome.catch, small_fit.detail_values["catch"][:, -1])
+
+
+@pytest.mark.parametrize(("closed_for", "placeholder"), [(2, 0.0), (2, 99.0), (20, -1.0)])
+def test_a_closed_fishery_reopens_with_real_weights(closed_for, placeholder):
+    """Its catch follows Baranov's equation with the weights of its last catch, or else the stock's."""
+    spec = read_control(Path(__file__).parents[1] / "official" / "small.ctl")
+    trawl, seine = spec.fisheries
+    fished = np.arange(20) < 20 - closed_for
+    weight = seine.weight[fished][-1] if fished.any() else spec.stocks[0].weight
+    seine = replace(
+        seine, catch=seine.catch * fished, weight=np.where(fished[:, None], seine.weight, placeholder)
+    )
+    model = CatchAtAge(replace(spec, fisheries=(trawl, seine)))
+    data = model.projector().data
+
+    def first_year(p):
+        fixed, state, *_ = projection.begin(p, data)
+        year = Year("by_fleet", jnp.array([0.0, 20.0]), 0, np.zeros(3), np.zeros(2))
+        return state.numbers, projection.step(fixed, state, year, data)[1].series
+
+    numbers, series = jax.device_get(program(once=True)(first_year)(model.layout.unflatten(model.start)))
+    selectivity = np.array(seine.selectivity.start) / np.mean(seine.selectivity.start)
+    f, numbers = series["f"][0] * selectivity, np.append(series["recruitment"], numbers[0, 1:])
+    assert (numbers * f / (0.3 + f) * (1 - np.exp(-0.3 - f))) @ weight == pytest.approx(20)
 
 
 def test_kobe_quadrants(small_fit):

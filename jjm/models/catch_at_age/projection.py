@@ -148,8 +148,22 @@ def step(fixed: Fixed, state: State, year: Year, data: dict[str, Any]) -> tuple[
     return following, Outcome(series | {"f": by_stock(setup, f)}, f * exploitable(f), seen)
 
 
+def _with_weights_for_reopening(setup: Setup) -> Setup:
+    """A fishery's weights may be placeholders once it has closed, so it keeps those of its last catch.
+
+    One that never had a catch takes its stock's in the years for which it has none.
+    """
+    weights = np.array(setup.fishery_weight)
+    for own, fishing, stock in zip(weights, setup.fishing, setup.fishery_stock, strict=True):
+        if (fished := np.flatnonzero(fishing)).size:
+            own[fished[-1] :] = own[fished[-1]]
+        else:
+            own[(own < 0).any(axis=1) | ~own.any(axis=1)] = setup.weight[stock]
+    return setup._replace(fishery_weight=weights)
+
+
 def projector(model: Model, spec: CatchAtAgeSpec, options: Options) -> Projector:
-    setup: Setup = model.data["setup"]
+    setup = _with_weights_for_reopening(model.data["setup"])
     years, past, weights, sds = int(setup.last) + 1, {}, [], []
     if spec.indices:
         (values, counts), seen = model.observed("index"), setup.sightings
