@@ -10,8 +10,10 @@ import pytest
 import jjm
 from jjm.engine.delta import describe
 from jjm.engine.problem import value_and_gradient
+from jjm.engine.program import program
 from jjm.io.official import read_control
 from jjm.models.catch_at_age.model import CatchAtAge
+from jjm.models.catch_at_age.objective import length_key
 from jjm.models.catch_at_age.spec import Estimable
 
 SPEC = read_control(Path(__file__).parents[1] / "official" / "small.ctl")
@@ -54,6 +56,14 @@ def test_an_unfished_stock_stays_at_b0(seed):
     b0 = survivors @ (stock.weight * stock.maturity) * np.exp(-m * (SPEC.spawning_month - 1) / 12)
     assert got["b0"] == pytest.approx([b0], rel=1e-12)
     assert got["ssb"][0] == pytest.approx(np.full(SPEC.years.size, b0), rel=1e-12)
+
+
+def test_an_age_far_outside_the_length_bins_falls_in_the_nearest():
+    (growth,) = SPEC.growth_sets
+    growth = replace(growth, linf=Estimable(300), first_length=Estimable(2), length_cv=Estimable(0.02))
+    model = CatchAtAge(replace(SPEC, growth_sets=(growth,)))
+    key = program(once=True)(lambda p: length_key(p, model.setup))(model.layout.unflatten(model.start))[0]
+    np.testing.assert_allclose(key[np.array([0, -1])], np.eye(SPEC.length_bins.size)[[0, -1]], atol=1e-9)
 
 
 def test_the_catch_unit_does_not_change_stock_status():
