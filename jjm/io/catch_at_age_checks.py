@@ -35,6 +35,7 @@ Locate = Callable[[FieldPath], tuple[str | PathLike[str] | None, str | None]]
 _LEAST_AGES = 3
 _SMALLEST, _LARGEST = 1e-30, 1e30  # beyond these, squares and products leave the range of floats
 _HIGHEST_M = 20.0  # even a fixed one; next to nothing survives a year of it
+_BIN_ROUNDING = 0.05  # the share by which rounding may make the gaps between equal bins differ
 _LEAST_CV = 1e-6  # ln(1 + cv²) is lost to rounding not far below
 
 
@@ -192,6 +193,15 @@ class _Checks:
             for position in np.flatnonzero(np.diff(bins) <= 0).tolist():
                 cause = f"length bin {bins[position + 1]:g} follows {bins[position]:g}; they must ascend."
                 self.require(False, ("length_bins", position + 1), cause)
+            gaps = np.diff(bins)
+            if (uneven := np.flatnonzero(np.abs(gaps / gaps[0] - 1) > _BIN_ROUNDING)).size:
+                position = int(uneven[0])
+                self.caution(
+                    ("length_bins", position + 1),
+                    f"length bin {bins[position + 1]:g} follows {bins[position]:g}, but as in the official "
+                    f"program every bin is taken to be {gaps[0]:g} wide, like the first. If the widths "
+                    "differ, the predicted lengths are wrong: regroup the lengths into equal bins.",
+                )
 
     def sets(self) -> None:
         spec = self.spec

@@ -108,6 +108,8 @@ def test_what_a_control_file_cannot_state_is_not_lost_silently(small, tmp_path):
         write_control(replace(small, recruitment_density="normalised"), tmp_path)
     with pytest.warns(InputWarning, match="-fut_sel 3"):
         write_control(replace(small, future_selectivity_years=3), tmp_path)
+    with pytest.warns(InputWarning, match="needs a projection year"):
+        write_control(replace(small, projection_years=0), tmp_path / "unprojected")
     with pytest.warns(InputWarning, match="needs an index"):
         path = write_control(replace(small, indices=()), tmp_path / "none")
     assert_same(read_control(path), replace(small, indices=()))
@@ -290,6 +292,20 @@ def test_sharing_passes_on_from_earlier_fleets_only(tmp_path):
 def test_a_departure_from_the_official_program_is_announced(tmp_path):
     with pytest.warns(InputWarning, match="step of q has no observation"):
         read_control(save_edits(tmp_path, ("ctl", "peel", 1, 0, "8")))
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (("ctl", "Survey", 1, 2, "0"), "selectivity phase of Survey: phase 0 fixes"),
+        (("ctl", "years of the steps of q", 1, 0, "2005"), "no observation before it"),
+        (("dat", "length bins", 2, 8, "60"), "length bin 60 follows 47, but .* 5 wide"),
+    ],
+)
+def test_a_setting_that_may_not_do_what_was_meant_is_announced(tmp_path, edit, message):
+    with pytest.warns(InputWarning, match=message) as caught:
+        read_control(save_edits(tmp_path, edit))
+    assert len(caught) == 1
 
 
 def test_checks_name_the_path_where_there_is_no_file(small):

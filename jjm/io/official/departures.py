@@ -25,6 +25,12 @@ def departures(spec: CatchAtAgeSpec) -> Iterator[tuple[FieldPath, str]]:
     for number, index in enumerate(spec.indices):
         observed = index.years[index.years <= last_year]
         met = np.searchsorted(observed, index.q_steps.years)  # the first observation that each step reaches
+        if 0 in met:
+            yield (
+                ("indices", number, "q_steps", "years"),
+                f"a step of q has no observation before it. {_DIFFER} takes the earlier q from outside its "
+                "array, and can fail.",
+            )
         if index.q_steps.phase > 0 and (len(observed) in met or len(set(met)) < len(met)):
             yield (
                 ("indices", number, "q_steps", "years"),
@@ -32,10 +38,20 @@ def departures(spec: CatchAtAgeSpec) -> Iterator[tuple[FieldPath, str]]:
                 "the last observation, and keeps only one of several steps between two observations.",
             )
 
+    for group in ("fisheries", "indices"):
+        for number, fleet in enumerate(getattr(spec, group)):
+            record = fleet.selectivity
+            if record.phase == 0 and record.form != "double_logistic" and fleet.shares is None:
+                yield (
+                    (group, number, "selectivity", "phase"),
+                    f"phase 0 fixes this selectivity at the given values. {_DIFFER} does so only for a "
+                    "negative phase.",
+                )
+
     by_age = [n for n, fishery in enumerate(spec.fisheries) if fishery.selectivity.form == "coefficients"]
     for number in by_age[:-1]:
         record = spec.fisheries[number].selectivity
-        fixed = record.phase <= 0 and spec.fisheries[number].shares is None
+        fixed = record.phase < 0 and spec.fisheries[number].shares is None
         if fixed and len(set(record.start[: (record.flat_after or 0) - spec.first_age + 1])) > 1:
             yield (
                 ("fisheries", number, "selectivity", "start"),

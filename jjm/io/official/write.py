@@ -200,6 +200,8 @@ def _caveats(spec: CatchAtAgeSpec) -> list[str]:
         notes.append(
             "the official program needs an index, and an observation of each; only jjm runs these files."
         )
+    if not spec.projection_years:
+        notes.append("the official program needs a projection year to finish a fit.")
     if not re.search("[a-z]", "".join(stock.name for stock in spec.stocks)):
         notes.append(
             "jjmR takes a control file for an older format unless a stock's name has a small letter."
