@@ -106,7 +106,10 @@ class Search:
                 regular = inverse.covariance is not None and inverse.smallest > self.flat and steady
                 if regular and (minimum := self._by_newton(point, inverse, held)):
                     return minimum
-                if not regular and not polish and point.max_gradient < self.tolerance:
+                # In large units rounding keeps the gradient on a ridge above the tolerance, as at a kink.
+                gains = np.square(point.gradient[inner] * inverse.scale)
+                rounding = inner.size and gains.max() < min(noise(point), HIDDEN)
+                if not regular and not polish and (point.max_gradient < self.tolerance or rounding):
                     if (onward := self._off_the_flat(point, inverse, inner)) is None:
                         return Minimum(point, "singular", self.free[held], inner[_confounded(inverse)])
                 elif stuck and not polish:
