@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jjm.engine import Fit, Model
+from jjm.engine.fitting import check_current
 from jjm.engine.refit import Refit
 from jjm.engine.tables import dims_of
 from jjm.errors import InputError
@@ -50,7 +51,7 @@ def check_fit(fit: Any, function: str) -> list[str]:
     """Refuse what is no fit, and give the warning that one that did not converge needs."""
     if not isinstance(fit, Fit):
         raise InputError(f"jjm.{function} takes a fit, such as jjm.fit(model), not a {type(fit).__name__}")
-    _ = fit.model.problem  # a stored fit may lack its function
+    check_current(fit)
     return [] if fit.converged else [f"The base fit is not a verified minimum. {fit.verdict}"]
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jjm.analysis.batch_table import BatchTable, Quantities, check_fit, failures, outcome, side_by_side
-from jjm.analysis.sources import spread_over, weights, with_entries
+from jjm.analysis.sources import weights, with_entries
 from jjm.engine import Fit, Model, Observed
 from jjm.engine.batch import Options, check_count, refit
 from jjm.engine.intervals import rise_for
+from jjm.engine.observations import spread_over
 from jjm.engine.problem import Problem
 from jjm.engine.program import program
 from jjm.errors import InputError

@@ -8,6 +8,7 @@ import numpy as np
 from jjm.engine import Fit, Model, Observed
 from jjm.engine.fitting import jittered
 from jjm.engine.layout import Vector
+from jjm.engine.observations import by_row, in_form_of
 from jjm.engine.search import Search
 
 
@@ -41,24 +42,12 @@ def sources(fit: Fit) -> Iterator[Source]:
 
 def weights(fit: Fit, entry: str) -> Any:
     """The weight of each row of an entry."""
-    weight = np.asarray(fit.model.observed(entry).weight, dtype=float)
-    return weight if weight.shape == np.shape(fit.pointwise[entry]["loss"]) else weight.min(axis=-1)
+    return by_row(fit.model.observed(entry).weight, np.shape(fit.pointwise[entry]["loss"]))
 
 
 def with_entries(model: Model, entries: Mapping[str, Observed]) -> Model:
-    """`with_observed`, but a plain array stays one, NaN where left out, since the function may read it so."""
-    data: dict[str, Any] = {}
-    for name, (value, weight) in entries.items():
-        if isinstance(model.data[name], Observed) or not np.isin(weight, (0, 1)).all():
-            data[name] = Observed(value, weight)
-        else:
-            data[name] = np.where(spread_over(weight, value) > 0, value, np.nan)
-    return model.with_observed(data)
-
-
-def spread_over(by_row: Any, value: Any) -> Any:
-    """An array [rows...] in a shape that broadcasts against [rows..., bins]."""
-    return np.reshape(by_row, np.shape(by_row) + (1,) * (np.ndim(value) - np.ndim(by_row)))
+    """`with_observed`, but a plain array stays one."""
+    return model.with_observed({name: in_form_of(model.data[name], each) for name, each in entries.items()})
 
 
 def without_idle(cell: Model, base: Fit, values: Vector) -> Model:

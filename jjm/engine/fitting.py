@@ -45,7 +45,7 @@ def fit(
         raise InputError(f"jjm.fit takes a model, not {model!r}: make one with jjm.Model or jjm.load")
     if starts < 1 or not tolerance > 0 or not jitter >= 0:
         raise InputError("starts and tolerance must be positive, and jitter must not be negative")
-    model = model if start is None else model.with_start(start)
+    model = (model if start is None else model.with_start(start)).snapshot()
 
     def candidates() -> list[Vector]:
         others = [np.where(model.free, x, model.start) for x in model.starts()] if model.free.any() else []
@@ -99,6 +99,22 @@ def check_start(model: Model, point: Point) -> None:
     if (at := np.flatnonzero(~np.isfinite(point.gradient) & ~model.problem.box.touches(point.x))).size:
         raise InputError(
             f"the gradient of '{model.name}' is not finite at the start, for {model.elements.listing(at)}"
+        )
+
+
+def reproduces(fit: Fit, model: Model) -> bool:
+    """Whether a model has the fit's objective at its estimates, before random effects are integrated out."""
+    integral = fit.components.get("laplace", 0.0) if (model.random & model.free).any() else 0.0
+    return bool(np.isclose(model.objective(fit.estimate) + integral, fit.objective, 1e-9, 1e-7, True))
+
+
+def check_current(fit: Fit) -> None:
+    """Refuse to go on from a fit that lacks its function, or whose function now reads other values."""
+    now = fit.model.replace()
+    if now.problem.structure.captured != fit.model.problem.structure.captured and not reproduces(fit, now):
+        raise InputError(
+            f"a variable, a table or a function that '{now.name}' reads has changed since this fit. "
+            "Fit it again, or put what changes into `data` as arrays."
         )
 
 

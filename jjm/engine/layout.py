@@ -24,6 +24,7 @@ def is_number_list(node: Any) -> bool:
         isinstance(node, list)
         and bool(node)
         and all(isinstance(item, int | float | np.number) or is_number_list(item) for item in node)
+        and len({np.shape(item) if isinstance(item, list) else () for item in node}) == 1
     )
 
 

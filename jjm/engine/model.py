@@ -10,9 +10,9 @@ import numpy as np
 
 from jjm.engine.bounds import Box
 from jjm.engine.layout import Elements, Layout, Mask, Vector, fill
-from jjm.engine.observations import Labels, Observed, observed
-from jjm.engine.priors import PriorTerm, checked
-from jjm.engine.problem import ModelFunction, Problem, value_and_gradient
+from jjm.engine.observations import Labels, Observed, in_form_of, observed
+from jjm.engine.priors import PriorTerm, checked, limits
+from jjm.engine.problem import ModelFunction, Problem, copied, value_and_gradient
 from jjm.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ class Model:
     notes: tuple[str, ...] = ()  # caveats about the input, repeated in each fit's warnings
     projection: Mapping[str, Any] | None = None  # the model file's projection settings
     changes: tuple[tuple[str, dict[str, Any]], ...] = ()  # the calls that led here from `spec`
+    stated_bounds: tuple[Vector, Vector] | None = None  # where the ranges of priors have narrowed them
 
     def __init__(
         self,
@@ -83,7 +84,7 @@ class Model:
         self.keeps_prior: Mask = np.zeros(size, dtype=bool)  # fixed, but its prior still counts
         for selector, value in (fixed if isinstance(fixed, Mapping) else _each(fixed, True)).items():
             if np.asarray(value).dtype == bool:
-                at = self.elements.find(selector)
+                at = self.elements.find_value(selector, 1.0)[0]
                 self.free[at] &= fill(selector, value, at.shape) == 0
             else:
                 at, given = self.elements.find_value(selector, value)
@@ -91,6 +92,7 @@ class Model:
                 self.free[at] = False
         self.lower, self.upper = self._bounds(bounds or {}, np.full(size, -np.inf), np.full(size, np.inf))
         self.priors = self._priors(priors or {}, ())
+        self.__dict__.update(self._within_priors(self.lower, self.upper, self.priors))
         self.random = self._mask(random)
         self._check_start()
 
@@ -165,6 +167,10 @@ class Model:
         other.__dict__.update(attributes)
         return other
 
+    def snapshot(self) -> Self:
+        """The model as it stands, safe from later edits to the user's arrays."""
+        return self if self.spec is not None else self.replace(data=copied(self.data))
+
     def _changed(self, method: str, arguments: dict[str, Any], **attributes: Any) -> Self:
         other = self.replace(changes=(*self.changes, (method, arguments)), **attributes)
         other._check_start()
@@ -172,6 +178,8 @@ class Model:
 
     def fix(self, values: Mapping[str, Any], *, keep_prior: bool = False) -> Self:
         """Hold parameters at the given values and drop their priors. `x` also reaches a parameter `log_x`."""
+        if not isinstance(values, Mapping) or any(np.asarray(v).dtype == bool for v in values.values()):
+            raise InputError(f"fix takes a dict from names to numbers, not {values!r}")
         start, free, keeps_prior = self.start.copy(), self.free.copy(), self.keeps_prior.copy()
         for selector, value in values.items():
             at, given = self.elements.find_value(selector, value)
@@ -197,14 +205,18 @@ class Model:
         return other
 
     def with_bounds(self, bounds: Mapping[str, tuple[Any, Any]]) -> Self:
-        lower, upper = self._bounds(bounds, self.lower.copy(), self.upper.copy())
-        return self._changed("with_bounds", {"bounds": dict(bounds)}, lower=lower, upper=upper)
+        lower, upper = self._bounds(bounds, *map(np.copy, self.stated_bounds or (self.lower, self.upper)))
+        narrowed = self._within_priors(lower, upper, self.priors)
+        return self._changed("with_bounds", {"bounds": dict(bounds)}, **narrowed)
 
     def with_priors(self, priors: Mapping[str, Any]) -> Self:
         """Give parameters these priors in place of any that they have. It does not release fixed ones."""
-        return self._changed(
-            "with_priors", {"priors": dict(priors)}, priors=self._priors(priors, self.priors)
+        terms, (lower, upper) = (
+            self._priors(priors, self.priors),
+            self.stated_bounds or (self.lower, self.upper),
         )
+        narrowed = self._within_priors(lower, upper, terms)
+        return self._changed("with_priors", {"priors": dict(priors)}, priors=terms, **narrowed)
 
     def with_random(self, names: Iterable[str]) -> Self:
         """Integrate these parameters out, and no others."""
@@ -226,7 +238,8 @@ class Model:
         entries = {}
         for name, labels in self.labels.items():
             value, weight = self.observed(name)
-            entries[name] = Observed(value, weight * (np.asarray(labels.year) <= last))
+            kept = Observed(value, weight * (np.asarray(labels.year) <= last))
+            entries[name] = in_form_of(self.data[name], kept)
         return self.with_observed(entries)._changed("peel", {"years": int(years)})
 
     # Hooks for subclasses
@@ -261,7 +274,7 @@ class Model:
     def _bounds(self, bounds: Mapping[str, Any], lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
         for selector, pair in bounds.items():
             at = self.elements.find(selector)
-            if not hasattr(pair, "__len__") or len(pair) != 2:
+            if isinstance(pair, Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
                 raise InputError(f"the bounds of '{selector}' must be (lower, upper), not {pair!r}")
             lower[at] = fill(selector, -np.inf if pair[0] is None else pair[0], at.shape)
             upper[at] = fill(selector, np.inf if pair[1] is None else pair[1], at.shape)
@@ -275,6 +288,20 @@ class Model:
             terms = tuple(dataclasses.replace(t, counts=t.counts & ~np.isin(t.positions, at)) for t in terms)
             terms += (PriorTerm(at, checked(selector, prior, at.shape), np.ones(at.shape, dtype=bool)),)
         return terms
+
+    def _within_priors(self, lower: Vector, upper: Vector, terms: tuple[PriorTerm, ...]) -> dict[str, Any]:
+        """The attributes for these bounds, narrowed to the ranges of NumPyro priors."""
+        stated, lower, upper = (lower, upper), lower.copy(), upper.copy()
+        for term in terms:
+            if (ends := limits(term.prior)) is not None:
+                at, name = term.positions, f"the prior of {self.elements.listing(term.positions)}"
+                low, high = (fill(name, end, at.shape) for end in ends)
+                lower[at] = np.where(term.counts, np.maximum(lower[at], low), lower[at])
+                upper[at] = np.where(term.counts, np.minimum(upper[at], high), upper[at])
+                if not np.all(lower[at] < upper[at]):
+                    raise InputError(f"{name} has no room within the bounds")
+        same = np.array_equal(stated, (lower, upper))
+        return {"lower": lower, "upper": upper, "stated_bounds": None if same else stated}
 
     def _check_start(self) -> None:
         if (bad := np.flatnonzero(~np.isfinite(self.start))).size:

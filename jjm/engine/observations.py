@@ -72,18 +72,43 @@ def observed(data: Any, name: str, event_dims: int = 0) -> Observed:
     entry = data[name]
     if isinstance(entry, Observed):
         return entry
-    xp = jnp if isinstance(entry, jax.Array) else np
-    value = xp.asarray(entry, dtype=float)
+    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(entry)) else np
+    value = xp.asarray(
+        np.ma.filled(entry.astype(float), np.nan) if np.ma.isMaskedArray(entry) else entry, float
+    )
     return Observed(value, 1.0 - xp.isnan(value).any(axis=tuple(range(-event_dims, 0))))
+
+
+def by_row(weight: Any, rows: tuple[int, ...]) -> Any:
+    """An entry's weights [rows...]. A plain array of compositions has one for each bin."""
+    weight = np.asarray(weight, dtype=float)
+    return np.broadcast_to(weight.min(axis=-1) if weight.ndim > len(rows) else weight, rows).copy()
+
+
+def spread_over(weight: Any, value: Any) -> Any:
+    """An array [rows...] in a shape that broadcasts against [rows..., bins]."""
+    return np.reshape(weight, np.shape(weight) + (1,) * (np.ndim(value) - np.ndim(weight)))
+
+
+def in_form_of(before: Any, entry: Observed) -> Any:
+    """A new entry for the data. A plain array stays one, NaN where left out, as the function may read it."""
+    if isinstance(before, Observed) or not np.isin(entry.weight, (0, 1)).all():
+        return entry
+    return np.where(spread_over(entry.weight, entry.value) > 0, entry.value, np.nan)
+
+
+def _spreads(shape: tuple[int, ...], over: tuple[int, ...]) -> bool:
+    return len(shape) <= len(over) and all(a in (1, b) for a, b in zip(shape[::-1], over[::-1], strict=False))
 
 
 def masked(distribution: Distribution, data: Any) -> Observed:
     """The observations with a harmless value in rows left out, so that no NaN reaches a gradient."""
     value, weight = observed(data, distribution.of, distribution.event_dims)
     predicted = jnp.shape(distribution.expected)
-    if len(predicted) > jnp.ndim(value) or any(
-        p not in (1, v) for p, v in zip(predicted[::-1], jnp.shape(value)[::-1], strict=False)
-    ):
+    rows = jnp.shape(value)[: jnp.ndim(value) - distribution.event_dims]
+    if not _spreads(jnp.shape(weight), rows):
+        raise InputError(f"'{distribution.of}' has rows of shape {rows}, but weights of {jnp.shape(weight)}")
+    if not _spreads(predicted, jnp.shape(value)):
         raise InputError(
             f"'{distribution.of}' has shape {jnp.shape(value)}, but its prediction has {predicted}"
         )
@@ -94,4 +119,10 @@ def masked(distribution: Distribution, data: Any) -> Observed:
 def weighted_loss(distribution: Distribution, data: Any) -> jax.Array:
     """Each row's part of the objective."""
     value, weight = masked(distribution, data)
-    return jnp.where(weight > 0, weight * distribution.loss(value), 0.0)
+    loss = distribution.loss(value)
+    if np.size(loss) > np.size(value):
+        raise InputError(
+            f"'{distribution.of}' has shape {jnp.shape(value)}, but the settings of its distribution "
+            f"spread it to {jnp.shape(loss)}"
+        )
+    return jnp.where(weight > 0, weight * loss, 0.0)

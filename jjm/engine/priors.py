@@ -133,6 +133,22 @@ def checked(selector: str, prior: Any, shape: tuple[int, ...]) -> Any:
     return type(prior)(**settings)
 
 
+def _support(prior: Any) -> Any:
+    """A NumPyro distribution's support, or None. In a compiled program its own density ignores it."""
+    support = getattr(prior, "support", None)
+    return support if hasattr(support, "event_dim") else None
+
+
+def limits(prior: Any) -> tuple[Any, Any] | None:
+    """The ends of a NumPyro distribution's range, if it has any."""
+    support = _support(prior)
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if not hasattr(support, "lower_bound") and not hasattr(support, "upper_bound"):
+        return None
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class PriorTerm:
@@ -146,5 +162,9 @@ class PriorTerm:
     def loss(self, vector: Any) -> jax.Array:
         """Minus the log density: per position, or one number for a joint prior."""
         log_density = getattr(self.prior, "log_prob", self.prior)(vector[self.positions])
+        if (support := _support(self.prior)) is not None and limits(
+            self.prior
+        ) is None:  # else bounds hold it
+            log_density = jnp.where(support(vector[self.positions]), log_density, -jnp.inf)
         elementwise = jnp.shape(log_density) == jnp.shape(self.counts)
         return jnp.where(self.counts if elementwise else jnp.any(self.counts), -log_density, 0.0)

@@ -6,6 +6,7 @@ peel compiles nothing. Two models share their programs when their `Structure` an
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import register_dataclass
 
+from jjm.engine import captured
 from jjm.engine.bounds import Box
 from jjm.engine.layout import Layout, is_number_list
 from jjm.engine.observations import Distribution, masked, weighted_loss
@@ -42,12 +44,21 @@ def _as_array(leaf: Any) -> Any:
     """A leaf as a run-time array, or None for a setting: a string, a bool, a Python int, any other object."""
     if not (isinstance(leaf, float) or is_number_list(leaf) or hasattr(leaf, "__array__")):
         return None
-    if hasattr(leaf, "columns"):  # a data frame is read by column, so it stays as it is
+    if hasattr(leaf, "columns") or isinstance(leaf, Mapping):  # a table is read by name, so it stays as it is
         return None
     array = np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
     if array.dtype.kind == "f":
         return array.astype(np.float64, copy=False)
     return array if array.dtype.kind in "biu" else None
+
+
+def copied(data: Any) -> Any:
+    """The data with containers and arrays of its own."""
+
+    def copy(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, jax.Array) or _as_array(leaf) is None else deepcopy(leaf)
+
+    return jax.tree.map(copy, data, is_leaf=is_number_list)
 
 
 def _as_setting(leaf: Any) -> Any:
@@ -68,6 +79,7 @@ class Structure:
     layout: Layout
     tree: Any  # of (data, priors)
     settings: tuple[Any, ...]  # one per leaf of that tree; None where the leaf is an array
+    captured: str  # a digest of what the functions and settings hold
 
     def __repr__(self) -> str:
         """Whole and the same in every process, as it goes into the key of a saved program."""
@@ -100,7 +112,8 @@ class Problem:
         settings = [
             None if a is not None else _as_setting(leaf) for a, leaf in zip(arrays, leaves, strict=True)
         ]
-        structure = Structure(*functions, layout, tree, tuple(settings))
+        held = [leaf for a, leaf in zip(arrays, leaves, strict=True) if a is None]
+        structure = Structure(*functions, layout, tree, tuple(settings), captured.digest((functions, held)))
         return cls(tuple(a for a in arrays if a is not None), free, box, structure)
 
     def unpack(self) -> tuple[Any, tuple[PriorTerm, ...]]:
@@ -168,11 +181,12 @@ class Problem:
             value, weight = masked(distribution, data)
             effective = distribution.weighted(jnp.where(weight > 0, weight, 1.0))
             counts = jnp.reshape(weight, jnp.shape(weight) + (1,) * distribution.event_dims) > 0
+            power = weight if effective is distribution else 1.0  # unless the weight is a sample size
             result[distribution.of] = {
                 "expected": jnp.broadcast_to(distribution.expected, value.shape),
                 "residual": jnp.where(counts, effective.residual(value), jnp.nan),
                 "loss": weighted_loss(distribution, data),
-                "log_prob": jnp.where(weight > 0, effective.log_prob(value), 0.0),
+                "log_prob": jnp.where(weight > 0, power * effective.log_prob(value), 0.0),
             }
         return result
 

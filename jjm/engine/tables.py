@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jjm.engine.model import Model
+from jjm.engine.observations import by_row
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,18 +96,18 @@ def observations(fit: "Fit") -> "pd.DataFrame":
             fit.model.labels.get(name),
             parts["loss"].shape,
         )
-        weight = weight if np.shape(weight) == rows else np.min(weight, axis=-1)
+        weight = by_row(weight, rows)
         count = int(np.prod(rows))
         width = np.size(value) // max(count, 1)
         binned = np.ndim(value) > len(rows)
-        by_row = {
+        of_rows = {
             "source": labels.source if labels else name,
             "year": labels.year if labels else np.nan,
             "weight": weight,
         }
         bins = labels.bins if labels and labels.bins is not None else np.arange(width) if binned else [np.nan]
         frame = pd.DataFrame(
-            {key: np.repeat(np.broadcast_to(v, rows).ravel(), width) for key, v in by_row.items()}
+            {key: np.repeat(np.broadcast_to(v, rows).ravel(), width) for key, v in of_rows.items()}
         )
         frame = frame.assign(
             data=name,

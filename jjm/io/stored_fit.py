@@ -10,7 +10,9 @@ import numpy as np
 
 import jjm
 from jjm.engine import Fit, Model
+from jjm.engine.fitting import reproduces
 from jjm.engine.tables import dims_of
+from jjm.errors import InputError
 from jjm.io.atomic import staged, write_csv
 from jjm.io.netcdf import arrays, plain, put, put_json, reading, writing
 from jjm.io.stored_model import get_model, put_model
@@ -122,7 +124,7 @@ def get_fit(file: Any, path: StrPath, model: Model | None) -> Fit:
     outcome["intervals"] = {name: tuple(ends) for name, ends in outcome["intervals"].items()}
     outcome |= {field: arrays(file[title]) for title, field in _GROUPS.items()}
     pointwise = {title: arrays(file[title]) for title in _POINTWISE}
-    return Fit(
+    fit = Fit(
         model=get_model(file["model"], path, model),
         estimate=root["estimate"],
         errors=root["se"],
@@ -131,3 +133,10 @@ def get_fit(file: Any, path: StrPath, model: Model | None) -> Fit:
         pointwise={name: {t: pointwise[t][name] for t in _POINTWISE} for name in pointwise["loss"]},
         **outcome,
     )
+    if model is not None and not reproduces(fit, fit.model):
+        raise InputError(
+            f"'{model.name}' does not give the stored objective at the stored estimates. "
+            "Pass the model that was fitted, with the same data, priors and peel.",
+            path,
+        )
+    return fit

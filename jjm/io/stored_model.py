@@ -6,7 +6,7 @@ function, with all that tables and plots need.
 
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -74,7 +74,10 @@ def get_model(group: Any, path: Any, given: Model | None = None) -> Model:
     model = model.replace(
         **{key: getattr(bare, key) for key in (*_BY_ELEMENT, "inputs", "notes", "projection")}
     )
-    changeable = {name: each for name, each in observed.items() if isinstance(model.data[name], Observed)}
+    if model.spec is None:  # its peels are in the stored weights, and say what its last year is
+        model = model.snapshot().replace(changes=bare.changes)
+    entries = model.data if isinstance(model.data, Mapping) else {}
+    changeable = {name: each for name, each in observed.items() if isinstance(entries.get(name), Observed)}
     return model.with_observed(changeable) if changeable else model
 
 

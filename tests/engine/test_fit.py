@@ -184,6 +184,16 @@ def test_confounded_parameters_are_named_and_the_estimates_kept(combine):
     assert np.isnan(fit.errors).all() and "unavailable" in fit.warnings[0]
 
 
+@pytest.mark.parametrize("unit", [1e6, 1e12])
+def test_confounding_in_large_units_is_not_taken_for_a_kink(unit):
+    def nll(p, data):
+        return 0.5 * (data["y"] - data["design"] @ p) ** 2
+
+    for a, b, y in np.random.default_rng(0).normal(size=(8, 3, 30)):
+        fit = jjm.fit(jjm.Model(nll, np.zeros(3), {"design": unit * np.column_stack([a, b, a + b]), "y": y}))
+        assert fit.status == "singular" and len(fit.confounded) == 3
+
+
 def test_a_parameter_with_no_effect_is_named():
     fit = jjm.fit(jjm.Model(lambda p, _: (p["a"] - 1) ** 2, {"a": 0.0, "idle": 1.0}))
     assert fit.confounded == ["idle"]
@@ -235,6 +245,7 @@ def test_a_start_that_is_not_finite_names_the_component():
     [
         ({"bounds": {"b[1]": (1, 2)}}, r"starting value of b\[1\], 0, is outside its bounds, 1 to 2"),
         ({"bounds": {"sd": (2, 1)}}, "lower bound of 'sd'"),
+        ({"bounds": {"b": {"a": (0, 1), "c": (0, 1)}}}, "bounds of 'b' must be"),
         ({"fixed": ["sdd"]}, "no parameter 'sdd'. Did you mean 'sd'"),
         ({"fixed": ["b[2]"]}, "no element '2'"),
         ({"fixed": {"b": [1.0, 2.0, 3.0]}}, r"shape \(2,\)"),

@@ -106,6 +106,22 @@ def test_a_users_own_model_reopens_without_its_code(tmp_path):
     assert jjm.fit(jjm.open_fit(tmp_path, model=model).model).objective == pytest.approx(fit.objective)
 
 
+def test_a_fit_reopens_only_with_the_model_that_was_fitted(tmp_path):
+    def build(y):
+        data = {"x": np.arange(5.0), "y/obs": y}
+        labels = {"y/obs": jjm.Labels("index", "survey", np.arange(2000, 2005))}
+        return jjm.Model(own, {"line": (0.0, {"slope": 0.0}), "log_sd": 0.0}, data, labels=labels)
+
+    y = np.array([1.0, 2.2, 2.7, 3.9, 5.1])
+    jjm.save_fit(jjm.fit(build(y)), tmp_path)
+    for other in (build(y + 1), build(y).with_priors({"log_sd": jjm.priors.Normal(0, 1)})):
+        with pytest.raises(jjm.InputError, match="does not give the stored objective"):
+            jjm.open_fit(tmp_path, model=other)
+    model = build(jjm.Observed(y, np.ones(5)))
+    jjm.save_fit(jjm.fit(model.peel(1)), tmp_path)
+    assert jjm.open_fit(tmp_path, model=model).model.last_year == 2003
+
+
 def test_damaged_and_newer_files_are_refused_by_name(folder, tmp_path):
     path, content = tmp_path / "fit.nc", (folder / "fit.nc").read_bytes()
     for broken in (b"", b"not netCDF", content[: len(content) // 2]):

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.integrate import cumulative_trapezoid, trapezoid
 
 from jjm.engine import Model, priors
+from jjm.engine.layout import fill
 from jjm.engine.sampling.posterior import Posterior
 from jjm.engine.sampling.support import Support
 from jjm.errors import InputError
@@ -29,7 +30,12 @@ def with_priors(model: Model, given: Mapping[str, Any]) -> Model:
                 )
             priors.checked(name, prior, model.elements.find(f"log_{name}").shape)
             name, prior = f"log_{name}", priors.Normal(np.log(prior.median), prior.sd)
-        model, at = model.with_priors({name: prior}), model.elements.find(name)
+        at = model.elements.find(name)
+        if (ends := priors.limits(prior)) is not None:
+            moved = np.clip(model.start[at], *(fill(name, end, at.shape) for end in ends))
+            if (moved != model.start[at]).any():
+                model = model.with_priors({name: priors.Flat()}).fix({name: moved})
+        model = model.with_priors({name: prior})
         lower, upper = model.lower[at], model.upper[at]
         if isinstance(prior, priors.Beta):
             inset = INSET * np.subtract(prior.upper, prior.lower)

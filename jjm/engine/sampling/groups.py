@@ -11,7 +11,7 @@ import xarray as xr
 
 from jjm.engine.curvature import Matrix
 from jjm.engine.model import Model
-from jjm.engine.observations import Distribution
+from jjm.engine.observations import Distribution, by_row
 from jjm.engine.problem import Problem
 from jjm.engine.program import program
 from jjm.engine.result import Fit
@@ -102,7 +102,7 @@ def _rows(model: Model, name: str, rows: tuple[int, ...]) -> tuple[Any, tuple[st
     Rows that do not count would spoil cross-validation, so where there may be some the rest form one list.
     """
     (value, weight), labels = model.observed(name), model.labels.get(name)
-    counts = np.asarray(weight if np.shape(weight) == rows else np.min(weight, axis=-1)) > 0
+    counts = by_row(weight, rows) > 0
     if labels is None and counts.all():
         return ..., dims_of(model, name, value), {}
     row, bins = _unused(f"{name}_row", ()), _unused(f"{name}_bin", ())

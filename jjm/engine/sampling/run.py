@@ -99,6 +99,7 @@ def draw(
     """`sample` with no warning. `powers` multiply terms of the objective."""
     if not isinstance(fit, Fit):
         raise InputError(f"jjm.sample takes a fit or a model, not {fit!r}: make one with jjm.fit")
+    fitting.check_current(fit)
     model, report = fit.model, progress or (lambda _: None)
     if not model.free.any():
         raise InputError(f"every parameter of '{model.name}' is fixed, so there is nothing to sample")
