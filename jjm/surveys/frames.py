@@ -50,11 +50,16 @@ def within(value: float, low: float, high: float, option: str) -> None:
 class Source:
     """One table. Columns are asked for by our words; `frame.attrs["file"]` names it in errors."""
 
-    def __init__(self, frame: pd.DataFrame, name: str, headers: Mapping[str, str]) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, name: str, headers: Mapping[str, str], words: Collection[str] = ()
+    ) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"expected a data frame, not {type(frame).__name__}.", name)
         self.frame, self.name = frame, frame.attrs.get("file", name)
-        self.headers = {word: header for word, header in headers.items() if header in frame}
+        # As in a file, letter case does not count: to miss a column 'Year' would be to pool the years.
+        plain = {str(header).strip().casefold(): header for header in frame.columns}
+        self.headers = {word: plain[word] for word in words if word in plain and word not in frame}
+        self.headers |= {word: header for word, header in headers.items() if header in frame}
         if frame.columns.has_duplicates:
             raise self.error(f"two columns are headed '{frame.columns[frame.columns.duplicated()][0]}'.")
         if not len(frame):
@@ -148,7 +153,7 @@ class Source:
     def years(self, start: int = 1, *, missing: bool = False) -> np.ndarray:
         """Calendar years, or fishing years that begin in month `start`, named by the year they begin in."""
         within(start, 1, 12, "year_start")
-        if "date" in self and ("year" not in self or (start > 1 and "year" not in self.headers)):
+        if "date" in self and ("year" not in self or start > 1):
             years = self.dates(missing=missing).year.to_numpy()
         else:
             years = self.numbers("year", 0, 9999, missing=missing, whole=True)
@@ -161,7 +166,7 @@ class Source:
 def sources(columns: Columns, words: Collection[str], **frames: pd.DataFrame | None) -> dict[str, Source]:
     """The tables that were given. A name in `columns` applies to each table that has such a column."""
     headers = dict(columns or {})
-    found = {name: Source(frame, name, headers) for name, frame in frames.items() if frame is not None}
+    found = {name: Source(frame, name, headers, words) for name, frame in frames.items() if frame is not None}
     for word, header in headers.items():
         choose(word, words, "columns")
         if not any(header in source.frame for source in found.values()):

@@ -225,6 +225,8 @@ def age_frequency(
                 "sample_size": size,
             }
         )
+        if own["age"].min() < first:
+            table["minus_group"] = every_age == first
         if own["age"].max() > last:
             table["plus_group"] = every_age == last
         cells = _long(shares, "share", **axes).assign(rule=np.array(RULES)[rule.ravel()])
@@ -254,6 +256,6 @@ def age_frequency(
         for collected, part in zip(found, parts, strict=True):
             collected[survey.year] = part
     result = AgeFrequency(*map(stack, found))
-    if "plus_group" in result.ages:
-        result.ages["plus_group"] = result.ages["plus_group"].eq(True)
+    for flag in result.ages.columns.intersection(["minus_group", "plus_group"]):
+        result.ages[flag] = result.ages[flag].eq(True)
     return result

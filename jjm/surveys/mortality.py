@@ -102,11 +102,12 @@ def total_mortality(
     table = pd.DataFrame({"year": survey_years(source), "age": source.numbers("age", 0, OLDEST, whole=True)})
     source.refuse(table.duplicated().to_numpy(), "age {} is given twice. Give one frequency a year.", "age")
     table["value"] = source.numbers("value", 0)
-    if "plus_group" in source:
-        grouped = source["plus_group"].astype(str).str.lower().eq("true").to_numpy()
-        source.refuse(
-            grouped, "age {} is a plus group, which would bias Z. Use ages that are not grouped.", "age"
-        )
+    for group in ("minus", "plus"):
+        if f"{group}_group" in source:
+            grouped = source[f"{group}_group"].astype(str).str.lower().isin(["true", "1", "1.0"]).to_numpy()
+            cause = f"age {{}} is a {group} group, which would bias Z. Use ages that are not grouped."
+            used = (table["age"] >= min(recruitment_ages)).to_numpy() | (group == "plus")
+            source.refuse(grouped & used, cause, "age")
     if sample_size is not None:
         within(sample_size, 2, 1e9, "sample_size")
         table["size"] = sample_size
@@ -131,6 +132,11 @@ def total_mortality(
             z = float(estimate(numbers[age:], method)) if np.count_nonzero(numbers[age:]) > 1 else np.nan
             if not z > 0:
                 warn(f"The ages{of_year(year)} from {age} on are too few, or do not decline: there is no Z.")
+                z = np.nan
+            elif not numbers[: age + 1].any():
+                warn(
+                    f"No fish{of_year(year)} is as young as {age}, so that cannot be the age of recruitment."
+                )
                 z = np.nan
             row = {
                 "recruitment_age": age,

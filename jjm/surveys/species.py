@@ -22,10 +22,10 @@ def _periods(source: Source, by: str, year_start: int) -> np.ndarray:
             raise source.error("fishing years need a column 'month' or 'date', not quarters.")
         return source.years(year_start if dated else 1).astype(int)
     if by == "quarter" and "quarter" in source:
-        part = source.numbers("quarter", 1, 4, whole=True) - 1
-    else:
-        part = (source.months() - 1) * PERIODS[by] // 12
-    return (source.years() * PERIODS[by] + part).astype(int)
+        return source.years() * 4 + source.numbers("quarter", 1, 4, whole=True) - 1
+    # A month from a date goes with that date's year: a column of years beside it may hold fishing years.
+    years = source.dates().year.to_numpy() if "date" in source else source.years()
+    return (years * PERIODS[by] + (source.months() - 1) * PERIODS[by] // 12).astype(int)
 
 
 def _keys(periods: np.ndarray, by: str) -> dict[str, np.ndarray]:
@@ -184,7 +184,7 @@ def split_by_species(
     extend: bool = False,
     columns: Columns = None,
 ) -> dict[str, pd.DataFrame]:
-    """For each species, `table` with its catch (or, without one, its index) cut to that species' share.
+    """For each species, `table` with its catch and any index cut to that species' share.
 
     `table` may be a catch history, tows or an index. A name such as "JMD+JMN" in `species` adds shares.
     With `extend`, periods before the first proportions or after the last take the nearest.
@@ -207,15 +207,15 @@ def split_by_species(
         raise source.error(cause, int(outside.argmax()))
     if (guessed := ~np.isin(periods, wide["measured"].index)).any():
         warn(f"The proportions of {_named(periods[guessed], by)} come from neighbouring periods.")
-    word = "index" if "index" in source and "catch" not in source else "catch"
-    values, parts = source.numbers(word, missing=True), {}
+    words = [word for word in ("catch", "index") if word in source] or ["catch"]
+    values, parts = {source.header(word): source.numbers(word, missing=True) for word in words}, {}
     for name in [species] if isinstance(species, str) else species or shares.columns:
         members = [name] if name in shares else list(dict.fromkeys(part.strip() for part in name.split("+")))
         for member in members:
             choose(member, list(shares.columns), "species")
         share = shares.loc[nearest, members].sum(axis=1).to_numpy()
-        part = table.assign(**{source.header(word): values * share}, interpolated=guessed)
-        if word == "index" and "cv" in source:
+        part = table.assign(**{header: each * share for header, each in values.items()}, interpolated=guessed)
+        if "index" in source and "cv" in source:
             # The errors of several species are added in full, which can only overstate that of their sum.
             errors = (wide["cv"][members] * shares[members]).reindex(periods).sum(axis=1).to_numpy()
             extra = np.divide(errors, share, out=np.zeros(len(share)), where=share > 0)

@@ -139,3 +139,17 @@ def test_plots_show_each_term():
 def test_surveys_need_no_jax():
     code = "import sys, jjm.surveys; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+
+
+def test_our_word_may_head_another_column_of_the_users_table():
+    Path("p.csv").write_text("stratum,set,catch\nA,1,1\nA,2,5\nB,3,1\nB,4,3\n")
+    Path("s.csv").write_text("stratum,area,coast\nA,inner,1\nB,outer,3\n")
+    assert run("catch-rates p.csv s.csv --column area=coast") == 0
+    assert pd.read_csv("run/index.csv")["index"][0] == approx((3 + 3 * 2) / 4)
+
+
+def test_z_is_refused_from_an_age_that_younger_fish_have_joined(capsys):
+    assert run(f"ages {POTTING} simulated/lengths simulated/otoliths --ages 4:60 --replicates 5") == 0
+    assert run("mortality run/age_frequency.csv --recruitment-ages 4:6") == 2
+    assert "minus group" in capsys.readouterr().err
+    assert run("mortality run/age_frequency.csv --recruitment-ages 5 --replicates 40") == 0

@@ -59,3 +59,9 @@ def test_what_cannot_be_estimated_is_said():
         total_mortality(shares, [5], method="chapman-robson")
     with pytest.raises(InputError, match="plus group"):
         total_mortality(COUNTS.assign(plus_group=COUNTS["age"] == 9), [5])
+
+
+def test_an_age_of_recruitment_below_the_youngest_fish_gives_no_z():
+    with pytest.warns(InputWarning, match="as young as 3"):
+        z = total_mortality(COUNTS, [3, 5], replicates=40)["z"]
+    assert list(z) == approx([np.nan, np.log(1.8 / 0.8)], nan_ok=True)

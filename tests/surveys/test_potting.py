@@ -188,3 +188,8 @@ def test_own_column_names_in_some_tables():
 def test_bad_input(change, message):
     with pytest.raises(InputError, match=message):
         pot_catch_rates(**{"pots": POTS, "strata": STRATA} | change)
+
+
+def test_letter_case_does_not_hide_an_optional_column():
+    both = pd.concat([POTS.assign(Year=2000), POTS.assign(Year=2004, catch=2 * POTS["catch"])])
+    assert list(pot_catch_rates(both, STRATA).index["index"]) == approx([2.25, 4.5])

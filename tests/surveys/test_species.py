@@ -104,3 +104,19 @@ def test_a_split_index_carries_the_error_of_the_proportion():
 def test_quarterly_proportions_cannot_split_yearly_catches():
     with pytest.raises(InputError, match="by quarter"):
         split_by_species(printed(1), printed(11))
+
+
+def test_a_table_of_catch_and_index_has_both_split():
+    shares = pd.DataFrame({"year": [2000], "A": 0.25, "B": 0.75})
+    part = split_by_species(pd.DataFrame({"year": [2000], "catch": 100, "index": 2.0}), shares)["A"]
+    assert list(part.loc[0, ["catch", "index"]]) == approx([25, 0.5])
+
+
+def test_a_column_of_fishing_years_does_not_move_dated_tows():
+    dates = ["2000-11-10", "2001-02-10", "2001-10-10"]
+    tows = pd.DataFrame({"trip": 1, "date": dates, "season": [2000, 2000, 2001], "catch": 10, "A": [1, 5, 9]})
+    tows, columns = tows.assign(B=10 - tows["A"]), {"year": "season"}
+    table = species_proportions(tows, ["A", "B"], columns=columns).query("species == 'A' and tows > 0")
+    assert table[["year", "quarter"]].to_numpy().tolist() == [[2000, 4], [2001, 1], [2001, 4]]
+    shares = species_proportions(tows, ["A", "B"], by="year", year_start=10)
+    assert list(split_by_species(tows, shares, columns=columns)["A"]["catch"]) == approx([3, 3, 9])

@@ -31,7 +31,7 @@ RECORD_FORMAT = 1
 _PREFIX = "simulated/"
 _KINDS = {
     **dict.fromkeys(("trip", "stratum", "subarea", "set", "pot", "site", "species"), "name"),
-    **dict.fromkeys(("date", "sex", "vessel", "interpolated", "plus_group"), "text"),
+    **dict.fromkeys(("date", "sex", "vessel", "interpolated", "minus_group", "plus_group"), "text"),
     "year": "year",
 }
 
@@ -105,8 +105,10 @@ class Job:
         for word, kind in (dict(extra or {}) | kinds).items():
             header = self.columns.get(word, word)
             must = word in needed if header == word else not shared
-            for name in {header, word} if shared else {header}:
-                wanted[name] = Column(name, kind, required=must and name == header, missing=True)
+            wanted[header] = Column(header, kind, required=must, missing=True)
+            if shared:  # beside the user's name, ours may head something else, such as the name of an area
+                loose: Any = "auto" if kind == "number" else kind
+                wanted.setdefault(word, Column(word, loose, required=False, missing=True))
         rest = Column("", "auto", missing=True) if others else None
         table = read_table(file, list(wanted.values()), others=rest)
         self.inputs.append(table.file)

@@ -166,7 +166,7 @@ def mortality(
 
     with job(context, out, column) as run:
         result = total_mortality(
-            run.read(frequency, "age value", "year sample_size plus_group"),
+            run.read(frequency, "age value", "year sample_size minus_group plus_group"),
             whole_numbers(recruitment_ages, "--recruitment-ages"),
             method=method,
             sample_size=sample_size,
