@@ -88,3 +88,25 @@ def test_set_reaches_parameters_by_their_plain_names(example, name, leaf):
     model = jjm.load(example, set={name: value})
     assert model.parameters[leaf] == pytest.approx(np.log(value) if leaf != name else value)
     assert not model.free[model.layout.positions[leaf]].any()
+
+
+def with_lengths(written, table, more=""):
+    keys = 'drop = ["lengths.spring", "lengths.midwater"]\nlengths.autumn.table = "l.csv"'
+    return written(f'extends = "{H}"\n{keys}\n{more}', l=table)
+
+
+def test_a_surveys_length_frequency_is_read_by_its_lower_edges(written):
+    spec = with_lengths(written, "year,lower,length,value\n2010,20,22.5,1\n2010,25,27.5,3").spec
+    assert list(spec.length_bins) == [20, 25]
+    assert spec.lengths[0].proportions[0] == pytest.approx([0.25, 0.75])
+
+
+def test_bins_that_cut_across_length_classes_are_reported(written):
+    table = "year,20,22.5,25,27.5\n2010,1,2,3,4"
+    with pytest.warns(jjm.InputWarning, match=r"from 22\.5 is 2\.5 wide, but its length classes span 2"):
+        with_lengths(written, table)
+
+
+def test_a_length_class_on_an_edge_lies_in_the_bin_from_that_edge(written):
+    model = with_lengths(written, "year,0,20.1,20.4,20.7\n2010,1,2,3,4", "growth.length_step = 0.3")
+    assert list(model.spec.length_classes[66:69]) == [20.1, 20.4, 20.7]

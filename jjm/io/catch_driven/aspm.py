@@ -1,11 +1,12 @@
 """The model file of an age-structured production model."""
 
+import warnings
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from jjm.errors import suggest
+from jjm.errors import InputWarning, suggest
 from jjm.io import limits
 from jjm.io.catch_at_age.rows import arrange, read_long
 from jjm.io.catch_at_age.schema import Years
@@ -31,6 +32,7 @@ from jjm.models.catch_driven.spec import ESTIMATED, Index, MassUnit
 Span = Annotated[list[NonNegative], Field(min_length=2, max_length=2)]
 ROUNDED_SUM = 0.05  # proportions that sum this closely to 1 are used as they stand
 LEAST_COVERED = 0.95  # of each age's lengths, by the length classes
+WIDTH_ERROR = 0.05  # the share by which a bin's length classes may miss its width
 
 
 class PeriodTable(Schema):
@@ -124,7 +126,9 @@ def _length_classes(file: AspmFile, source: ModelFile) -> np.ndarray:
             f"over {1 - LEAST_COVERED:.0%} of the oldest fish, which average {oldest:.3g}, would be longer."
         )
         raise source.error(cause, "growth", "max_length")
-    return keys.length_step * np.arange(1.0, count + 1)
+    return np.round(
+        keys.length_step * np.arange(1.0, count + 1), 9
+    )  # so that 3 × 0.3 lies in the bin from 0.9
 
 
 def _fleet(name: str, file: AspmFile, source: ModelFile, years: range, catch: Any, classes: Any) -> Fleet:
@@ -163,13 +167,23 @@ def _index(name: str, file: AspmFile, source: ModelFile, years: range) -> Index:
     return read.read_index(name, keys, file, source, (years[0], last), of=(keys.follows,))
 
 
+def _by_lower_edge(file: TableFile) -> TableFile:
+    """`jjm survey lengths` writes each bin's edge as `lower`, its centre as `length`, and a `value`."""
+    words = ("length", "proportion", "lower", "value")
+    found = file.read([read.YEAR, *(Column(word, required=False, missing=True) for word in words)])
+    columns = {"length": "lower"} if "lower" in found else {}
+    if "value" in found and "proportion" not in found:
+        columns["proportion"] = "value"
+    return file.model_copy(update={"columns": columns | file.columns})
+
+
 def _lengths(name: str, file: AspmFile, source: ModelFile, years: range) -> tuple[Lengths, np.ndarray]:
     """One set of compositions, and the lower edges of its bins."""
     keys = file.lengths[name]
     if keys.fleet not in file.fleets:
         cause = f"there is no fleet '{keys.fleet}'. {suggest(keys.fleet, file.fleets)}"
         raise source.error(cause, "lengths", name, "fleet")
-    table = read_long(keys.table, [read.YEAR], Column("length", minimum=0), "proportion")
+    table = read_long(_by_lower_edge(keys.table), [read.YEAR], Column("length", minimum=0), "proportion")
     table = read.within(table, file, years[0], years[-1])
     table.check(~(table["proportion"] < 0), "a proportion cannot be negative.", "proportion")
     seen, bins = np.unique(table["year"]), np.unique(table["length"])
@@ -194,11 +208,18 @@ def _all_lengths(file: AspmFile, source: ModelFile, years: range, classes: Any) 
             raise source.error(
                 f"its bins differ from those of '{sets[0].name}'.", "lengths", each.name, "table"
             )
-    filled = np.isin(np.arange(edges[0].size), np.searchsorted(edges[0][1:], classes, side="right"))
-    if not filled.all():
-        cause = f"no length class lies in the bin from {edges[0][filled.argmin()]:g}."
+    counts = np.bincount(np.searchsorted(edges[0][1:], classes, side="right"), minlength=edges[0].size)
+    if not counts.all():
+        cause = f"no length class lies in the bin from {edges[0][counts.argmin()]:g}."
         remedy = "Check the unit of length, growth.length_step and growth.max_length."
         raise source.error(f"{cause} {remedy}", "lengths", sets[0].name, "table")
+    spanned, widths = counts[1:-1] * file.growth.length_step, np.diff(edges[0])[1:]
+    for n in np.flatnonzero(np.abs(spanned / widths - 1) > WIDTH_ERROR)[:1]:
+        cause = (
+            f"the bin from {edges[0][n + 1]:g} is {widths[n]:g} wide, but its length classes span "
+            f"{spanned[n]:g}, which distorts its predicted share. State a growth.length_step that divides it."
+        )
+        warnings.warn(str(source.error(cause, "lengths", sets[0].name, "table")), InputWarning, stacklevel=2)
     return {"lengths": sets, "length_bins": edges[0]}
 
 
