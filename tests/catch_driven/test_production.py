@@ -1,3 +1,6 @@
+import re
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import jjm
-from jjm.engine import curvature
+from jjm.engine import Observed, curvature
 from jjm.models.catch_driven.indices import fit_indices
 from jjm.models.production.curves import curve_of, exponent
 
@@ -188,3 +191,32 @@ def test_a_closed_form_estimate_has_no_standard_error():
     fit = jjm.fit(jjm.load("scampi/a"))
     assert np.isnan([fit.derived_errors["q"], fit.derived_errors["sigma"]]).all()
     assert fit.derived_errors["b0"] > 0
+
+
+def test_an_index_from_after_the_last_catch_does_not_shift_the_projection(written):
+    index = "year,index\n1989,1\n1990,0.7\n1992,0.5"
+    fit = jjm.fit(written('extends = "scampi/a"\nindices.cpue.table = "i.csv"', i=index), hessian=False)
+    biomass = jjm.project(fit, f_multipliers=[1], years=4, replicates=0).series.query("quantity == 'biomass'")
+    assert list(biomass["year"]) == [1992, 1993, 1994, 1995] and set(biomass["scenario"]) == {"F1991"}
+    assert biomass["estimate"].iloc[0] == pytest.approx(parabola_biomass(fit.derived_values["b0"][0])[6])
+
+
+def test_draws_that_could_not_have_supplied_the_past_catch_are_reported(scampi):
+    def warnings(se):
+        fit = replace(scampi, covariance_matrix=np.array([[se**2]]))
+        return " ".join(jjm.project(fit, catches=[70], years=4, replicates=1000).warnings)
+
+    b0 = scampi.derived_values["b0"][0]
+    least = optimize.brentq(lambda size: parabola_biomass(size)[6] - 0.05 * parabola_biomass(b0)[6], 300, b0)
+    reported = re.search(r"In (\d+) of 1,000 replicates .* collapsed", warnings(np.log(b0 / least)))
+    assert reported and int(reported[1]) == pytest.approx(1000 * stats.norm.cdf(-1), abs=35)
+    assert "collapsed" not in warnings(0.05)
+
+
+def test_the_scan_covers_an_estimated_initial_depletion():
+    model = jjm.load("scampi/a", set={"parameters.initial_depletion": {}, "indices.cpue.sigma": 0.01})
+    biomass = [500.0]  # a quarter of B0
+    for taken in CATCH:
+        biomass.append(biomass[-1] + 0.12 * 2000 * (1 - ((biomass[-1] / 2000 - 0.4) / 0.6) ** 2) - taken)
+    model = model.with_observed({"index": Observed(np.array(biomass[3:6]), np.ones(3))})
+    assert model.starts()[0][model.layout.positions["initial_depletion"]] == pytest.approx(0.25)

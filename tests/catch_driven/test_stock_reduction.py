@@ -192,3 +192,66 @@ def test_the_yield_curve_peaks_at_msy(fits):
     assert fit.detail_values["equilibrium_yield"].max() == pytest.approx(
         fit.derived_values["msy"][0], rel=2e-3
     )
+
+
+SMALL_SPECIES = """M = 0.2
+steepness = 0.8
+growth = {linf = 50, k = 0.25, a = 0.01, b = 3}
+maturity = 3
+vulnerability = 3
+"""
+
+
+def small_stock(b0, catch, cap):
+    """The biomass [years, sizes] of SMALL_SPECIES with 20 ages, and the catch that it gives."""
+    ages = np.arange(1, 21)
+    weight, unfished = (1 - np.exp(-0.25 * ages)) ** 3 * (ages >= 3), np.exp(-0.2 * (ages - 1))
+    r0 = b0 / (unfished @ weight)
+    numbers, biomass = np.outer(r0, unfished), []
+    for wanted in catch:
+        biomass.append(b := numbers @ weight)
+        left = numbers * (1 - np.outer(np.minimum(wanted / b, cap), ages >= 3)) * np.exp(-0.2)
+        numbers = np.column_stack([3.2 * r0 * b / (0.2 * b0 + 3 * b), left[:, :-1]])
+    return np.array(biomass), np.minimum(catch[:, None], cap * np.array(biomass))
+
+
+def by_year(column, years, values):
+    return f"year,{column}\n" + "\n".join(f"{1990 + y},{v}" for y, v in zip(years, values, strict=True))
+
+
+@pytest.mark.parametrize(("seed", "q"), [(22, ""), (8, "indices.i.q = {}")])
+def test_the_starts_include_the_lowest_dip_however_narrow_and_whatever_q(written, seed, q):
+    rng, seen = np.random.default_rng(seed), np.arange(18, 30)
+    catch = np.interp(range(30), [0, rng.integers(8, 25), 30], [50, 1000, rng.uniform(100, 900)])
+    catch = catch * rng.lognormal(0, 0.4, 30)
+    biomass, catch = (x[:, 0] for x in small_stock(rng.uniform(5000, 11000, 1), catch, 0.7))
+    index, sizes = biomass[seen] * rng.lognormal(0, 0.4, 12), np.geomspace(3000, 20000, 8000)
+    best = sizes[np.log(index[:, None] / small_stock(sizes, catch, 0.8)[0][seen]).std(axis=0).argmin()]
+    model = written(
+        f'kind = "stock_reduction"\nlast_age = 20\ncatch = "c.csv"\nindices.i.table = "i.csv"\n{q}\n'
+        f"[species.x]\n{SMALL_SPECIES}",
+        c=by_year("catch", range(30), catch),
+        i=by_year("index", seen, index),
+    )
+    assert np.exp(model.starts()[0][model.layout.positions["log_b0"]]) == pytest.approx([best], rel=2e-3)
+
+
+def test_a_projected_shared_catch_is_divided_by_biomass(written):
+    """Two species that differ only in size give a quarter and three quarters of everything."""
+    model = written(
+        'kind = "stock_reduction"\nlast_age = 20\ncatch = "c.csv"\n'
+        'indices.i = {table = "i.csv", species = "a", q = 1, sigma = 0.2}\n'
+        f"[species.a]\nb0 = 1000\n{SMALL_SPECIES}[species.b]\nb0 = 3000\n{SMALL_SPECIES}",
+        c=by_year("catch", range(2), [100, 200]),
+        i=by_year("index", range(2), [1000, 900]),
+    )
+    fit, shares = jjm.fit(model, hessian=False), np.array([0.25, 0.75])
+    rules = {"repeat": lambda seen: seen.catch["shared catch"][-1]}
+    result = jjm.project(fit, catches={"high": [200, 9000]}, rules=rules, years=2, replicates=2)
+    taken = small_stock(np.array([4000.0]), np.array([100, 200, 200, 9000]), 0.8)[1][2:, 0]
+    paths = result.replicates.isel(replicate=0)
+    assert paths["catch"].to_numpy() == pytest.approx(np.array([taken, [200, 200]])[..., None] * shares)
+    assert paths["shortfall"][0, 1].to_numpy() == pytest.approx((9000 - taken[1]) * shares)
+    assert list(result.performance["catch_variability"][2:]) == pytest.approx([0, 0])
+    with pytest.raises(jjm.InputError, match="no catch of its own"):
+        jjm.project(fit, catches=[{"a": 50}])

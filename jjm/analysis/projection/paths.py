@@ -117,12 +117,15 @@ def _year(
         return jnp.sum(parts.members * by_fleet[None], axis=1)
 
     values = OrderedDict((name, jnp.reshape(value, start.b0.shape)) for name, value in series.items())
+    # A model in which one fleet fishes several stocks divides these between them itself.
+    own = {name: values.pop(name) for name in ("catch", "shortfall") if name in values}
     values[f"{parts.measure}_over_bmsy"] = values[parts.measure] / start.bmsy
     values["catch"], values["shortfall"] = by_stock(catch), jnp.zeros_like(start.b0)
     if kind in ("total", "by_fleet"):
         asked, taken = (by_stock(target), values["catch"]) if kind == "total" else (target, catch)
         short = jnp.where(taken >= (1 - MET) * asked, 0.0, asked - jnp.nan_to_num(taken))
         values["shortfall"] = short if kind == "total" else by_stock(short)
+    values.update(own)
     if len(parts.fleets) > 1:
         values["fleet_catch"] = catch
     return state, values, indices
@@ -156,7 +159,7 @@ def _close_loop(
             state, seen = carried
             kind, target = _advice(rule, seen, parts.fleets, shares)
             state, values, indices = _year(parts, kind, start, state, (target, given[0], *given[1]))
-            catch = values.get("fleet_catch", values["catch"] @ parts.members)
+            catch = values.get("fleet_catch", values["catch"].sum(keepdims=True))
             observed = {name: indices[i] for i, name in enumerate(names)}
             following = _remember(seen, observed, dict(zip(parts.fleets, catch, strict=True)), target.sum())
             return (state, following), values | {"advice": target.sum()}

@@ -19,6 +19,9 @@ from jjm.engine.runtime import on_all_cores
 from jjm.errors import InputError
 from jjm.models.projection import Start
 
+COLLAPSED = 0.05  # of the estimated stock
+FEW = 0.005  # a share of the replicates that moves no risk by enough to mention
+
 
 def project(
     fit: Any,
@@ -66,7 +69,7 @@ def project(
     asked |= {"years": years, "replicates": replicates, "seed": seed, "bmsy": bmsy, "limit": limit}
     model, report = fit.model, progress or (lambda text: None)
     settings = read_settings(model, asked | {"options": options})
-    projector, future = settings.projector, model.last_year + 1 + np.arange(settings.years)
+    projector, future = settings.projector, settings.last_year + 1 + np.arange(settings.years)
     problem = paths.problem_of(model, projector, settings.bmsy)
     spread = draws.spread(covering(fit, paths.start_at, problem))
     converged = bool(fit.converged if posterior is None else getattr(posterior, "converged", True))
@@ -91,18 +94,20 @@ def project(
             each = jax.tree.map(lambda leaf: np.repeat(leaf[..., None], settings.replicates, axis=-1), start)
         simulated, more = _by_simulation(problem, each, settings, streams, int(future[0]), notes)
         summaries, b0 = summaries + more, each.b0
+        if posterior is None:
+            notes += _collapsed_draws(summaries[0], next(iter(simulated.values())), projector.measure)
     notes += _shortfalls(summaries)
 
     source = "posterior" if posterior is not None else "normal approximation" if spread else "estimates"
     return Projection(
         series=result.series_table(summaries, projector, future),
         risk=result.risk_table(summaries, projector, future),
-        performance=result.performance_table(simulated, projector, b0, settings.limit),
+        performance=result.performance_table(simulated, projector, fit, b0, settings.limit),
         warnings=notes,
         converged=converged,
         settings={
             "model": model.name,
-            "last_year": model.last_year,
+            "last_year": settings.last_year,
             "parameters": source,
             "measure": projector.measure,
         }
@@ -213,6 +218,17 @@ def _by_simulation(
             "and its end stands in for Fmsy and Bmsy."
         )
     return {summary.scenario: path for path, summary in done}, [summary for _, summary in done]
+
+
+def _collapsed_draws(summary: Summary, path: Paths, measure: str) -> list[str]:
+    """Normal draws fall off a curved ridge of the likelihood, to stocks that the past catches would empty."""
+    gone = np.any(path[measure][0] < COLLAPSED * summary.series[measure][0, 0, :, None], axis=0)
+    note = (
+        f"In {gone.sum():,} of {gone.size:,} replicates the parameters drawn give a stock that has collapsed "
+        "before the projection starts. The normal approximation is poor here, and overstates the risks: "
+        "run `jjm sample` and project from the posterior."
+    )
+    return [note] * bool(gone.mean() > FEW)
 
 
 def _shortfalls(summaries: list[Summary]) -> list[str]:

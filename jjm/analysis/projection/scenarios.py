@@ -78,6 +78,8 @@ def _catch(value: Any, projector: Projector, years: int, label: str = "") -> Sce
     targets, texts = np.zeros((years, len(fleets))), []
     for name, given in value.items():
         with under(name):
+            if name in getattr(projector, "sharing", ()):
+                raise InputError(f"this stock has no catch of its own. Name a fleet: {', '.join(fleets)}.")
             catch, text = _by_year(given, years)
             among = (
                 np.equal(fleets, name) if by_fleet else np.equal(projector.fleet_stock, stocks.index(name))

@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     projector: Projector
     scenarios: list[Scenario]
     chosen: bool  # whether those are the user's, and not the defaults
+    last_year: int  # the one before the first that is projected
     years: int
     replicates: int
     seed: int
@@ -84,8 +85,9 @@ def read_settings(model: Model, arguments: Mapping[str, Any]) -> Settings:
     asked = given if given.keys() & KEYS else stated
     chosen, last_catch = bool(asked.keys() & KEYS), float(f"{np.sum(projector.past_catch[-1]):.10g}")
     usual = {"f_multipliers": [0, 0.75, 1, 1.25], "fmsy_multipliers": [1], "catches": [last_catch]}
+    last_year = getattr(model, "last_catch_year", model.last_year)
     with source(*KEYS):
-        listed = scenarios(asked if chosen else usual, projector, model.last_year, years)
+        listed = scenarios(asked if chosen else usual, projector, last_year, years)
     if not replicates and any(each.rule is not None for each in listed):
         raise InputError("a harvest rule can only be simulated, so this cannot be 0.", place="replicates")
     a_year = len(listed) * (len(projector.fleets) + 8 * len(projector.stocks)) + 2 * projector.normals
@@ -95,4 +97,4 @@ def read_settings(model: Model, arguments: Mapping[str, Any]) -> Settings:
             "much memory. Run fewer scenarios at a time: with one seed they share their random numbers."
         )
     seed, limit = setting("seed", whole_option, 0, 0, 2**63 - 1), setting("limit", number_option, 0.2, 0, 1)
-    return Settings(projector, listed, chosen, years, replicates, seed, bmsy, limit, options)
+    return Settings(projector, listed, chosen, last_year, years, replicates, seed, bmsy, limit, options)

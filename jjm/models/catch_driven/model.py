@@ -12,7 +12,7 @@ from jjm.errors import InputError
 from jjm.models.catch_driven.future import observer
 from jjm.models.catch_driven.indices import Rows, closed_forms
 from jjm.models.catch_driven.leaves import Leaves
-from jjm.models.catch_driven.scan import dips, objectives
+from jjm.models.catch_driven.scan import dips, scan
 from jjm.models.projection import Projector
 
 BY_YEAR = ("stock", "year")
@@ -47,6 +47,7 @@ class CatchDriven(Model):
     """
 
     scan_step: ClassVar[float]  # in ln B0
+    scan_rounds: ClassVar[int] = 0  # how often a step may be halved
 
     def __init__(
         self,
@@ -90,6 +91,11 @@ class CatchDriven(Model):
         peeled = sum(arguments["years"] for method, arguments in self.changes if method == "peel")
         last = max(self.data["catch"].shape[1] - 1, self.rows.year.max())
         return int(self.spec.first_year + last - peeled)
+
+    @property
+    def last_catch_year(self) -> int:
+        """A projection starts in the year after this, even if an index is from the start of that year."""
+        return int(self.spec.first_year + self.data["last"])
 
     def _projector(self, begin: Any, step: Any, settings: dict[str, Any], **own: Any) -> Projector:
         """A projector that simulates the indices. `own` has `normals` for the dynamics alone."""
@@ -166,10 +172,8 @@ class CatchDriven(Model):
         best, found = self.start, []
         for n, at in enumerate(np.ravel(self.layout.positions["log_b0"])):
             sizes = self._scan_sizes(n, at) if self.free[at] else self.start[[at]]
-            grid = np.repeat(self._scan_lines(best)[:, None], sizes.size, axis=1)
-            grid[..., at] = sizes
-            values = objectives(self.problem, grid)
-            found = [grid[cell] for cell in dips(values)[:KEPT_STARTS]]
+            lines = [scan(self, x, at, sizes, self.scan_rounds) for x in self._scan_lines(best)]
+            found = dips(lines)[:KEPT_STARTS]
             best = found[0] if found else best
         self._refuse_impossible_catch(best)
         return found

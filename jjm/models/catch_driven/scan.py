@@ -1,32 +1,92 @@
-"""The objective at many points at once, and the dips among them."""
+"""The objective along a line of stock sizes, and the dips in it."""
+
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jjm.engine.curvature import in_blocks
+from jjm.engine import Distribution, Model
+from jjm.engine.curvature import Matrix, in_blocks
+from jjm.engine.layout import Vector
+from jjm.engine.observations import weighted_loss
 from jjm.engine.problem import Problem
 from jjm.engine.program import program
 
 POINTS = 64  # per call
+RESOLUTION = 0.05  # the most that the log of a predicted index should change between neighbouring points
+MOST_ADDED = 4 * POINTS  # in one round
+
+
+class Line(NamedTuple):
+    points: Matrix  # [points, elements]
+    objective: Vector
+    predicted: Matrix  # [points, rows]: the log of each index that counts
 
 
 @program(once=True)
-def _objectives(problem: Problem, points: jax.Array) -> jax.Array:
-    return jax.vmap(problem.objective)(points)
+def _evaluate(problem: Problem, points: jax.Array) -> jax.Array:
+    """[points, 1 + rows]: the objective, then the predicted indices."""
+
+    def at(x: jax.Array) -> jax.Array:
+        terms, data = problem.terms(x), problem.data
+        losses = (weighted_loss(t, data) if isinstance(t, Distribution) else t for t in terms.values())
+        return jnp.append(sum(map(jnp.sum, losses)) - problem.log_prior(x), terms["index"].expected)
+
+    return jax.vmap(at)(points)
 
 
-def objectives(problem: Problem, grid: np.ndarray) -> np.ndarray:
-    """The objective [lines, points] on a grid [lines, points, elements]."""
-    points = grid.reshape(-1, grid.shape[-1])
-    values = in_blocks(lambda at: _objectives(problem, points[at]), np.arange(len(points)), POINTS)
-    return values.reshape(grid.shape[:-1])
+def _counting(model: Model) -> Any:
+    value, weight = model.observed("index")
+    return (weight > 0) & (value > 0)
 
 
-def dips(values: np.ndarray) -> list[tuple[int, ...]]:
-    """The cells that are lower than their neighbours along a line, the lowest first."""
-    padded = np.pad(
-        np.nan_to_num(values, nan=np.inf, posinf=np.inf), [(0, 0), (1, 1)], constant_values=np.inf
-    )
-    middle = padded[:, 1:-1]
-    cells = np.argwhere((middle < padded[:, :-2]) & (middle <= padded[:, 2:]))
-    return sorted(map(tuple, cells), key=lambda cell: middle[cell])
+def _line(model: Model, points: Matrix) -> Line:
+    values = in_blocks(lambda at: _evaluate(model.problem, points[at]), np.arange(len(points)), POINTS)
+    predicted = np.log(np.clip(np.nan_to_num(values[:, 1:]), 1e-300, None))[:, _counting(model)]
+    return Line(points, np.nan_to_num(values[:, 0], nan=np.inf, posinf=np.inf), predicted)
+
+
+def _with_best_q(model: Model, points: Matrix) -> Line:
+    """An estimated q follows the size of the stock: held at its start, it would hide every dip but one."""
+    line, rows, counts = _line(model, points), model.data["rows"], _counting(model)
+    at = np.ravel(model.layout.positions.get("log_q", np.zeros(0, int)))
+    if not model.free[at].any():
+        return line
+    member = (rows.member.T @ rows.log_q)[counts] * model.free[at]  # [rows, elements of log_q]
+    misfit = np.log(model.observed("index").value[counts]) - line.predicted
+    moved = points.copy()
+    moved[:, at] += misfit @ member / np.maximum(member.sum(axis=0), 1)
+    other = _line(model, np.where(model.free, np.clip(moved, model.lower, model.upper), points))
+    better = other.objective <= line.objective  # as it may not be, where q has a prior
+    points = np.where(better[:, None], other.points, points)
+    return Line(points, np.minimum(other.objective, line.objective), other.predicted)
+
+
+def scan(model: Model, x: Vector, at: Any, sizes: Vector, rounds: int) -> Line:
+    """Vary one element of `x`. Each round halves the steps over which the predicted indices change fast."""
+
+    def along(sizes: Vector) -> Line:
+        points = np.tile(x, (sizes.size, 1))
+        points[:, at] = sizes
+        return _with_best_q(model, points)
+
+    line = along(sizes)
+    for _ in range(rounds):
+        change = np.abs(np.diff(line.predicted, axis=0)).max(axis=1, initial=0)
+        if not (steps := np.flatnonzero(change > RESOLUTION)).size:
+            break
+        steps = steps[np.argsort(np.minimum(line.objective[steps], line.objective[steps + 1]))[:MOST_ADDED]]
+        more = along((line.points[steps, at] + line.points[steps + 1, at]) / 2)
+        line = Line(*(np.insert(old, steps + 1, new, axis=0) for old, new in zip(line, more, strict=True)))
+    return line
+
+
+def dips(lines: list[Line]) -> list[Vector]:
+    """The points that are lower than their neighbours along a line, the lowest first."""
+    found: list[tuple[float, Vector]] = []
+    for points, objective, _ in lines:
+        padded = np.pad(objective, 1, constant_values=np.inf)
+        low = (objective < padded[:-2]) & (objective <= padded[2:])
+        found += zip(objective[low], points[low], strict=True)
+    return [point for _, point in sorted(found, key=lambda dip: dip[0])]

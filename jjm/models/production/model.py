@@ -18,6 +18,7 @@ R_BOUNDS = (1e-3, 3.0)
 P_BOUNDS = (0.05, 0.95)
 DEPLETION_BOUNDS = (0.01, 2.0)
 SCANNED_R = (0.03, 0.1, 0.2, 0.4, 0.8)
+SCANNED_DEPLETION = (0.25, 0.5, 0.8)
 DIMS = {"r": ("stock",), "current_surplus_production": ("stock",), "surplus_production": BY_YEAR}
 
 
@@ -66,12 +67,12 @@ class Production(CatchDriven):
         return self._projector(projection.begin, projection.step, settings, normals=1, future_q=future_q)
 
     def _scan_lines(self, x: Vector) -> Any:
-        at = self.layout.positions["log_r"]
-        if not self.free[at]:
-            return x[None]
-        rates = np.unique(np.clip(np.log(SCANNED_R), self.lower[at], self.upper[at]))
-        lines = np.tile(x, (rates.size, 1))
-        lines[:, at] = rates
+        lines = x[None]
+        for name, scanned in (("log_r", np.log(SCANNED_R)), ("initial_depletion", SCANNED_DEPLETION)):
+            if self.free[at := self.layout.positions[name]]:
+                values = np.unique(np.clip(scanned, self.lower[at], self.upper[at]))
+                lines = np.repeat(lines, values.size, axis=0)
+                lines[:, at] = np.resize(values, len(lines))
         return lines
 
     def _has_own_density(self) -> Any:

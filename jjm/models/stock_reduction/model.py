@@ -16,7 +16,7 @@ from jjm.models.stock_reduction.spec import StockReductionSpec
 class StockReduction(CatchDriven):
     """Stock reduction. `b0` and `biomass` are recruited biomass, and `ssb` is that of mature females."""
 
-    scan_step = 0.02  # the cap leaves narrow dips
+    scan_step, scan_rounds = 0.02, 8  # the cap leaves narrow dips
 
     def __init__(self, spec: StockReductionSpec) -> None:
         species, leaves = spec.species, Leaves()
@@ -79,7 +79,7 @@ class StockReduction(CatchDriven):
             "future_sigma": number_option("sigma_r", sigma_r, 0.0, 5.0),
             "autocorrelation": number_option("autocorrelation", autocorrelation, -1.0, 1.0),
         }
-        return self._projector(
+        projector = self._projector(
             projection.begin,
             projection.step,
             settings,
@@ -88,6 +88,7 @@ class StockReduction(CatchDriven):
             measure="biomass",
             fleet_stock=self.data["fished_by"].argmax(axis=1),
         )
+        return projection.SpeciesProjector(**vars(projector))
 
     def _own_catch(self, stock: int) -> Any:
         return self.data["fished_by"][:, stock] @ self.data["catch"]

@@ -1,18 +1,37 @@
 """Stock reduction, a year at a time into the future."""
 
+from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jjm.engine import Fit
 from jjm.models.catch_driven.future import index_constants, next_deviation, observe
 from jjm.models.catch_driven.indices import Parameters
-from jjm.models.projection import Outcome, Start, Year
+from jjm.models.projection import Outcome, Projector, Start, Year
 from jjm.models.stock_reduction import dynamics
 from jjm.models.stock_reduction.dynamics import Data
 from jjm.models.stock_reduction.outputs import series
 from jjm.models.stock_reduction.yields import reference_yields
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpeciesProjector(Projector):
+    """Species may share a fishery, which `fleet_stock` cannot say: it names only the first of them."""
+
+    @property
+    def sharing(self) -> list[str]:
+        """The species that have no catch of their own."""
+        fished_by = self.data["fished_by"]
+        return list(compress(self.stocks, fished_by.sum(axis=1) @ fished_by > 1))
+
+    def last_catch(self, fit: Fit) -> Any:
+        """Each species' part of the last year's catch."""
+        fished_by, biomass = self.data["fished_by"], fit.derived_values["biomass"][:, self.data["last"]]
+        return biomass * ((self.past_catch[-1] / (fished_by @ biomass)) @ fished_by)
 
 
 def begin(p: Parameters, data: Data) -> Start:
@@ -41,6 +60,9 @@ def step(fixed: Any, state: Any, year: Year, data: Data) -> tuple[Any, Outcome]:
         wanted = dynamics.exploitation_for(year.target, biology, numbers, data)
     rate = jnp.minimum(wanted, data["max_exploitation"])
     values = series(numbers, rate, data)
+    missed = (wanted - rate) @ data["fished_by"] * (year.kind not in ("f", "fmsy"))
+    values["catch"] = values["f"] * values["biomass"]
+    values["shortfall"] = missed * (values["biomass"] + dynamics.LEAST_SHARE * biology.b0)
     seen = jax.vmap(partial(dynamics.followed, biology, data, numbers, rate))(
         data["rows"].timing, data["follows"]
     )
