@@ -83,7 +83,7 @@ def get_model(group: Any, path: Any, given: Model | None = None) -> Model:
 
 def _labels(coordinate: Any) -> list[Any]:
     labels = np.asarray(coordinate)
-    return (labels if labels.dtype.kind in "biuf" else labels.astype(str)).tolist()
+    return labels.tolist() if labels.dtype.kind in "biuf" else [str(each) for each in coordinate]
 
 
 def _storable_changes(model: Model) -> list[dict[str, Any]]:

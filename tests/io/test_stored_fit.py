@@ -122,6 +122,15 @@ def test_a_fit_reopens_only_with_the_model_that_was_fitted(tmp_path):
     assert jjm.open_fit(tmp_path, model=model).model.last_year == 2003
 
 
+def test_elements_labelled_by_dates_keep_their_names(tmp_path):
+    days = pd.date_range("2020-01-01", periods=2)
+    model = jjm.Model(
+        lambda p, _: (p["x"] - 1) ** 2, {"x": [0, 0]}, dims={"x": ["day"]}, coords={"day": days}
+    )
+    jjm.save_fit(jjm.fit(model), tmp_path)
+    assert list(jjm.open_fit(tmp_path, model=model).covariance) == [f"x[{day}]" for day in days]
+
+
 def test_damaged_and_newer_files_are_refused_by_name(folder, tmp_path):
     path, content = tmp_path / "fit.nc", (folder / "fit.nc").read_bytes()
     for broken in (b"", b"not netCDF", content[: len(content) // 2]):
