@@ -24,7 +24,6 @@ F_CAP = 3.0  # on total F averaged over CAPPED_CLASSES
 F_CAP_WEIGHT = 10.0
 F_CAP_ROUNDING = 0.05
 CAPPED_CLASSES = slice(1, 5)
-FARTHEST_FROM_BINS = 20.0  # in sd; not much farther out, the key underflows and spreads an age over all bins
 
 
 def objective(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
@@ -110,9 +109,7 @@ def length_key(p: Parameters, setup: Setup) -> jax.Array:
     if not len(bins):
         return jnp.zeros((*mean.shape, 0))
     width = bins[1] - bins[0] if len(bins) > 1 else 1.0
-    sd = jnp.exp(p["log_length_cv"])[:, None] * mean
-    reach = FARTHEST_FROM_BINS * sd + width / 2
-    return age_length_key(jnp.clip(mean, bins[0] - reach, bins[-1] + reach), sd, bins, width)
+    return age_length_key(mean, jnp.exp(p["log_length_cv"])[:, None] * mean, bins, width)
 
 
 def _lengths(p: Parameters, vulnerable: jax.Array, seen: jax.Array, setup: Setup) -> jax.Array:
