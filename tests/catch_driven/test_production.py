@@ -220,3 +220,16 @@ def test_the_scan_covers_an_estimated_initial_depletion():
         biomass.append(biomass[-1] + 0.12 * 2000 * (1 - ((biomass[-1] / 2000 - 0.4) / 0.6) ** 2) - taken)
     model = model.with_observed({"index": Observed(np.array(biomass[3:6]), np.ones(3))})
     assert model.starts()[0][model.layout.positions["initial_depletion"]] == pytest.approx(0.25)
+
+
+def test_the_starts_include_a_stock_that_barely_survived(written):
+    """The index recovers after heavy catches, which only a stock that came close to collapse explains."""
+    catch, biomass = [900] * 12 + [200] * 12, [6100.0]
+    for taken in catch:
+        biomass.append(biomass[-1] * (1 - 0.25 * np.log(biomass[-1] / 6100)) - taken)
+    model = written(
+        'kind = "production"\ncurve = "fox"\ncatch = "c.csv"\nindices.i = "i.csv"\nparameters.r = 0.25',
+        c="year,catch\n" + "\n".join(f"{1990 + y},{c}" for y, c in enumerate(catch)),
+        i="year,index\n" + "\n".join(f"{1990 + y},{biomass[y]}" for y in range(14, 24)),
+    )
+    assert np.exp(model.starts()[0][model.layout.positions["log_b0"]]) == pytest.approx(6100, rel=2e-3)

@@ -47,7 +47,6 @@ class CatchDriven(Model):
     """
 
     scan_step: ClassVar[float]  # in ln B0
-    scan_rounds: ClassVar[int] = 0  # how often a step may be halved
 
     def __init__(
         self,
@@ -172,7 +171,7 @@ class CatchDriven(Model):
         best, found = self.start, []
         for n, at in enumerate(np.ravel(self.layout.positions["log_b0"])):
             sizes = self._scan_sizes(n, at) if self.free[at] else self.start[[at]]
-            lines = [scan(self, x, at, sizes, self.scan_rounds) for x in self._scan_lines(best)]
+            lines = [scan(self, x, at, sizes) for x in self._scan_lines(best)]
             found = dips(lines)[:KEPT_STARTS]
             best = found[0] if found else best
         self._refuse_impossible_catch(best)

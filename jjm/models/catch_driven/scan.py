@@ -13,9 +13,11 @@ from jjm.engine.observations import weighted_loss
 from jjm.engine.problem import Problem
 from jjm.engine.program import program
 
-POINTS = 64  # per call
-RESOLUTION = 0.05  # the most that the log of a predicted index should change between neighbouring points
-MOST_ADDED = 4 * POINTS  # in one round
+POINTS = 16  # per call: few, as a round of halving seldom adds more
+RESOLUTION = 0.05  # how much more than ln B0 the log of a predicted index may change in one step
+ROUNDS = 10  # of halving: a stock that barely survived its catches lies in a very narrow dip
+HOPELESS = 1e3  # a step whose ends are both this far above the lowest objective is not halved
+MOST_ADDED = 256  # in one round
 
 
 class Line(NamedTuple):
@@ -63,7 +65,7 @@ def _with_best_q(model: Model, points: Matrix) -> Line:
     return Line(points, np.minimum(other.objective, line.objective), other.predicted)
 
 
-def scan(model: Model, x: Vector, at: Any, sizes: Vector, rounds: int) -> Line:
+def scan(model: Model, x: Vector, at: Any, sizes: Vector) -> Line:
     """Vary one element of `x`. Each round halves the steps over which the predicted indices change fast."""
 
     def along(sizes: Vector) -> Line:
@@ -72,11 +74,13 @@ def scan(model: Model, x: Vector, at: Any, sizes: Vector, rounds: int) -> Line:
         return _with_best_q(model, points)
 
     line = along(sizes)
-    for _ in range(rounds):
-        change = np.abs(np.diff(line.predicted, axis=0)).max(axis=1, initial=0)
-        if not (steps := np.flatnonzero(change > RESOLUTION)).size:
+    for _ in range(ROUNDS):
+        change = np.abs(np.diff(line.predicted, axis=0)).max(axis=1, initial=0) - np.diff(line.points[:, at])
+        lower_end = np.minimum(line.objective[:-1], line.objective[1:])
+        steps = np.flatnonzero((change > RESOLUTION) & (lower_end < line.objective.min() + HOPELESS))
+        if not steps.size:
             break
-        steps = steps[np.argsort(np.minimum(line.objective[steps], line.objective[steps + 1]))[:MOST_ADDED]]
+        steps = steps[np.argsort(lower_end[steps])[:MOST_ADDED]]
         more = along((line.points[steps, at] + line.points[steps + 1, at]) / 2)
         line = Line(*(np.insert(old, steps + 1, new, axis=0) for old, new in zip(line, more, strict=True)))
     return line

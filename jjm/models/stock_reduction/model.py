@@ -16,7 +16,7 @@ from jjm.models.stock_reduction.spec import StockReductionSpec
 class StockReduction(CatchDriven):
     """Stock reduction. `b0` and `biomass` are recruited biomass, and `ssb` is that of mature females."""
 
-    scan_step, scan_rounds = 0.02, 8  # the cap leaves narrow dips
+    scan_step = 0.02  # the cap leaves narrow dips
 
     def __init__(self, spec: StockReductionSpec) -> None:
         species, leaves = spec.species, Leaves()
