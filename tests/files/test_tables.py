@@ -99,6 +99,7 @@ def test_every_saved_form_gives_the_clean_result(read, form):
         (CLEAN.replace("1987", "1987-90"), "not one year"),
         (CLEAN.replace("1987", "Dec-87"), "turned it into a date"),
         (CLEAN.replace("catch\n", "catch\n,,(t)\n"), "line 2: .*row of units"),
+        (CLEAN + "\nyear,fleet,catch,note\n1989,Sur,5,x\n", "line 6: a second table .* line 1"),
         (CLEAN + "Total,,1241.5\n", "line 5: .*totals"),
         (
             SEMICOLONS.replace("1234.5", "1.234"),
@@ -123,6 +124,44 @@ def test_an_ambiguous_number_is_settled_by_the_rest_of_the_file(read):
     for text, value in (('catch,n\n"1,234",1\n', 1234), ("catch;n\n1,234;1\n", 1.234)):
         with pytest.warns(InputWarning, match="going by the separator"):
             assert read(text, catch)["catch"] == value
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "catch,cv\n850,0.2\n1.234,0.2\n",
+        "catch,n\n85,1\n12.500,1\n",
+        "catch;table\n850;3.1\n1.234;3.1\n",
+        'catch,zones\n850,"1,2"\n"1,234",3\n',
+    ],
+)
+def test_a_column_that_looks_like_whole_thousands_is_not_read_as_decimals_in_silence(read, text):
+    with pytest.warns(InputWarning, match="line 3, .*may have a thousands mark"):
+        read(text, [Column("catch")])
+
+
+def test_three_decimals_alone_raise_no_doubt(read):
+    for text in ("catch\n1.125\n2\n", "catch\n1.250\n0\n", "catch\n850\n1.234\n2000\n"):
+        assert read(text, [Column("catch")])["catch"].max() in (2, 1.25, 2000)
+    assert read("# decimal: point\ncatch\n850\n1.234\n", [Column("catch")])["catch"][1] == 1.234
+
+
+def test_a_spanish_spreadsheet_with_all_its_habits(read):
+    text = "Desembarques, según año; región\r\n;;\r\nAño;Fleet;Catch (t)\r\n"
+    text += "2000–01;Ñuble;12.500\r\n1999–00;Sur;1.234,5\r\n"
+    table = read(text.encode("cp1252")).every_year()
+    assert (table["year"].tolist(), table["catch"].tolist()) == ([1999, 2000], [1234.5, 12500])
+
+
+def test_a_cv_under_another_header_is_neither_lost_nor_a_silent_percentage(read):
+    columns = [COLUMNS[0], Column("cv", required=False)]
+    assert read("year,C.V.\n1986,0.2\n", columns)["cv"] == 0.2
+    with pytest.warns(InputWarning, match="percentages are not converted"):
+        read("year,CV (%)\n1986,2\n", columns)
+
+
+def test_a_row_of_missing_values_is_not_the_header(read):
+    assert list(read("year,1,2,3\n2001,5,NA,-\n2002,1,2,3\n", []).columns) == ["year", "1", "2", "3"]
 
 
 def test_repeated_and_absent_years_are_errors(read):

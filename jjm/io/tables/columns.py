@@ -12,7 +12,7 @@ from jjm.io.atomic import FORMULA
 Kind = Literal["number", "integer", "year", "text", "name", "auto"]
 
 _UNIT = re.compile(r"_?[(\[][^()\[\]]*[)\]]$")
-_SYNONYMS = {"year": ("año", "yr")}
+_SYNONYMS = {"year": ("año", "yr"), "cv": ("c.v.", "c.v"), "se": ("s.e.", "s.e")}
 
 
 @dataclass(frozen=True)

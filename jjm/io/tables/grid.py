@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +58,7 @@ def _header_score(row: list[Any], wanted: Sequence[Column]) -> tuple[int, int, i
     """How much a row looks like the header: required columns in it, wanted ones, words."""
     folded = [fold(cell) for cell in row[: limits.TABLE_COLUMNS]]
     found = [column for column in wanted if positions(column, folded)]
-    words = sum(bool(cell) and (bool(found) or not readings(tidy(cell))) for cell in folded)
+    words = sum(bool(cell) if found else cell not in MISSING and not readings(tidy(cell)) for cell in folded)
     return sum(column.required for column in found), len(found), words
 
 
@@ -77,6 +77,18 @@ def _start(file: Path, head: list[Row], header: Row, **origin: str | None) -> Gr
         if stated := _DECIMAL_LINE.match(" ".join(map(str, row))):
             grid.decimal = "." if stated[1].lower() == "point" else ","
     return grid
+
+
+def _refuse_earlier_table(grid: Grid, head: list[Row], wanted: Sequence[Column]) -> None:
+    """What stands above the header is passed over, so it must not be another table of the same kind."""
+    required = [column for column in wanted if column.required]
+    above = [(line, row) for line, row in head if line < grid.header_line and not all(map(_blank, row))]
+    for (line, row), (_, below) in pairwise(pair for pair in above if not _is_remark(pair[1])):
+        folded = [fold(cell) for cell in row[: limits.TABLE_COLUMNS]]
+        found = [positions(column, folded) for column in required]
+        if all(found) and any(clean(below[i])[:1].isdigit() for i, *_ in found if i < len(below)):
+            cause = f"a second table begins here, below that of {grid.place(line)}."
+            raise grid.error(f"{cause} Join them under one header, or keep one.", grid.header_line)
 
 
 def _is_remark(row: list[Any]) -> bool:
@@ -189,6 +201,7 @@ def _read_csv(text: str, file: Path, wanted: Sequence[Column], decimal: str | No
     grid = _start(file, head, header, separator=separator)
     grid.decimal = decimal or grid.decimal
     _require(grid, wanted)
+    _refuse_earlier_table(grid, head, wanted)
     skip = grid.header_line + sum(cell.rstrip("\n").count("\n") for cell in header[1])
     body = text[sum(map(len, top[:skip])) :]
     if skip > grid.header_line or not _fill_fast(grid, body, wanted):
@@ -235,6 +248,7 @@ def _read_workbook(content: bytes, file: Path, wanted: Sequence[Column], sheet: 
     score, header, title, head, rows = max(candidates, key=lambda candidate: candidate[0])
     grid = _start(file, head, header, sheet=title)
     _require(grid, wanted)
+    _refuse_earlier_table(grid, head, wanted)
     rivals = [f"'{other[2]}'" for other in candidates if other[0][0] == score[0] and any(other[0])]
     if len(rivals) > 1:
         raise InputError(f"the sheets {', '.join(rivals)} could each be this table. Name the sheet.", file)

@@ -22,6 +22,13 @@ _LARGEST_INTEGER = 2**53
 _SETTLE = "To settle it, put the line '# decimal: point' or '# decimal: comma' above the header."
 
 
+def _looks_grouped(options: dict[Any, dict[str, float]]) -> bool:
+    """Whether a column reads like 850, 1.234, 12.500, with a mark only where a thousand is passed."""
+    whole = [found["."] for found in options.values() if found["."] == found[","] != 0]
+    padded = any(tidy(cell).endswith("0") for cell, found in options.items() if found["."] != found[","])
+    return bool(whole) and max(whole) < 1000 and (max(whole) >= 100 or padded)
+
+
 class _Cells:
     """One column of a grid."""
 
@@ -51,11 +58,15 @@ class _Cells:
         if proofs or doubtful is None:
             return next(iter(proofs), ".")
         shown = set().union(*(marks_shown(cells) for cells in grid.cells if isinstance(cells, list)))
-        if grid.separator == "," and "." in doubtful and "," not in shown:
-            return "."
-        if len(shown) == 1 and not (grid.separator == "," and "." in doubtful):
-            return shown.pop()
         values = options[doubtful]
+        if grid.separator == "," and "." in doubtful:
+            shown = {".", ","} if "," in shown else {"."}
+        if len(shown) == 1:
+            mark = shown.pop()
+            if mark in doubtful and _looks_grouped(options):
+                cause = f"was read as {values[mark]:g}, but may have a thousands mark. {_SETTLE}"
+                warnings.warn(str(self.refuse(doubtful, cause)), InputWarning, stacklevel=2)
+            return mark
         # Spreadsheets put commas between cells where the mark is a point, and semicolons where not.
         if not shown and "," in doubtful and (usual := {",": ".", ";": ","}.get(grid.separator or "")):
             note = self.refuse(doubtful, f"was read as {values[usual]:g}, going by the separator. {_SETTLE}")
@@ -169,6 +180,10 @@ def read_table(
         raise grid.error("there are no rows below the header.", grid.header_line)
     folded = [fold(header) for header in grid.headers]
     chosen = [(column, found[0]) for column in columns if (found := positions(column, folded))]
+    for column, i in chosen:
+        if "%" in folded[i] and "%" not in column.title:
+            cause = "percentages are not converted: 20 is read as 20, not as 0.2."
+            warnings.warn(str(grid.error(cause, grid.header_line, grid.headers[i])), InputWarning, 2)
     taken = {position for _, position in chosen}
     spare = [i for i, header in enumerate(folded) if header and i not in taken]
     if others is not None:
