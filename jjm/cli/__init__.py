@@ -1,6 +1,7 @@
 """The `jjm` command. Commands parse, call the library and print; each imports the library only when run."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -98,6 +99,9 @@ def console() -> None:
     os.environ["JJM_SAVED_PROGRAMS"] = str(os.getpid())
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source locations slow down lowering
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # idle BLAS threads would spin on XLA's cores
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a log on Windows, say, cannot hold every character
+            stream.reconfigure(errors="backslashreplace")
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(500_000, 20, 20)
     try:

@@ -1,5 +1,6 @@
 """Arguments, progress and printing that the commands share."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,16 +11,36 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jjm
+from jjm.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jjm.engine import Fit, Model
 
+
+def unambiguous(source: str) -> str:
+    """Refuse a name that is both a model and a folder of results, which may be of other data or settings."""
+    if not any(os.path.isfile(Path(source, name)) for name in ("fit.nc", "posterior.nc")):
+        return source
+    from jjm.io.examples import find_model
+
+    try:
+        model = find_model(source)
+    except InputError:
+        return source
+    raise InputError(
+        f"'{source}' is both a model and a folder of results. "
+        f"Give '{model}' for the model, or '{source}/' for the results."
+    )
+
+
 ModelArgument = Annotated[
     str,
     typer.Argument(
-        metavar="MODEL", help="A TOML model file, a JJM control file, an example's name or a fit.nc."
+        metavar="MODEL",
+        callback=unambiguous,
+        help="A TOML model file, a JJM control file, an example's name or a fit.nc.",
     ),
 ]
 OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write in.")]
@@ -32,7 +53,7 @@ DEFAULT_OUT = Path("run")
 
 
 def _is_stored_fit(source: str) -> bool:
-    return Path(source).suffix.lower() == ".nc" or (Path(source) / "fit.nc").is_file()
+    return Path(source).suffix.lower() == ".nc" or os.path.isfile(Path(unambiguous(source), "fit.nc"))
 
 
 def load_model(source: str, settings: list[str] | None) -> "Model":
@@ -42,7 +63,11 @@ def load_model(source: str, settings: list[str] | None) -> "Model":
     if not _is_stored_fit(source):
         return jjm.load(source, set=values)
     model = jjm.open_fit(source).model
-    return model.fix(values) if values else model
+    try:
+        return model.fix(values) if values else model
+    except InputError as error:
+        remedy = "A stored fit takes only numbers for parameters; other settings need its model file."
+        raise InputError(f"{error.cause.rstrip('.')}. {remedy}", "--set") from None
 
 
 def base_fit(

@@ -56,3 +56,8 @@ def test_saved_programs_serve_new_values_and_survive_loss_and_damage(tmp_path):
     for path in saved.iterdir():
         path.write_bytes(path.read_bytes()[:1000])
     assert b0(0.1) == (pytest.approx(778.7, abs=0.05), True)
+
+
+def test_a_terminal_that_lacks_a_character_gets_no_traceback(tmp_path):
+    done = python("-m", "jjm", "examples", "scampi/a", "--out", tmp_path / "año", PYTHONIOENCODING="ascii")
+    assert "a\\xf1o" in done.stdout

@@ -1,0 +1,23 @@
+"""What a command takes its MODEL to be."""
+
+from pathlib import Path
+
+import pytest
+
+from jjm.cli import main
+from jjm.cli.common import unambiguous
+
+
+@pytest.mark.parametrize("command", ["fit", "retro", "project"])
+@pytest.mark.parametrize("name", ["base", "scampi/a"])
+def test_earlier_results_never_stand_in_for_the_model_of_their_name(
+    tmp_path, monkeypatch, capsys, command, name
+):
+    monkeypatch.chdir(tmp_path)
+    Path(name).mkdir(parents=True)
+    Path(name, "fit.nc").touch()
+    Path("base.toml").touch()
+    with pytest.raises(SystemExit, match="2"):
+        main([command, name])
+    assert "both a model and a folder of results" in capsys.readouterr().err
+    assert unambiguous(f"{name}/") == f"{name}/"
