@@ -1,5 +1,6 @@
 """`jjm.load`: from a control file, a model file or an example's name to a model."""
 
+import hashlib
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ class Source:
     spec: Any
     fixed: dict[str, Any]  # the settings that name parameters, and not keys of the file
     projection: dict[str, Any]
-    inputs: dict[str, str]  # file name and SHA-256
+    inputs: dict[str, str]  # name and SHA-256 of each file, and of each setting that overrides a key
     notes: tuple[str, ...]
 
 
@@ -85,6 +86,8 @@ def read_source(source: StrPath, settings: Mapping[str, Any] | None = None) -> S
             spec, fixed, projection = read_control(path), dict(settings or {}), dict[str, Any]()
         else:
             spec, fixed, projection = _read_toml(path, settings or {})
+    for text in (f"{name}={value}" for name, value in (settings or {}).items() if name not in fixed):
+        inputs[f"{COMMAND_LINE} {text}"] = hashlib.sha256(text.encode(errors="replace")).hexdigest()
     distinct = {str(warning.message): warning for warning in caught}
     for warning in distinct.values():
         warnings.warn(warning.message, stacklevel=3)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jjm.errors import InputError
 from jjm.io.atomic import FORMULA
+from jjm.io.model_file import COMMAND_LINE
 from jjm.io.text import StrPath, read_text
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 NEWEST_FORMAT = 1
 SAME_OBJECTIVE = 1e-3
+SETTING = f"{COMMAND_LINE} "  # begins an input that is an overridden key, and no file
 _TEXT = ("run", "scenario", "stock", "fleet", "source", "kind", "label", "quantity", "name", "parameter")
 
 
@@ -94,7 +96,9 @@ def _read_table(path: Path, columns: str) -> pd.DataFrame:
     """Names stay text: a stock may be called NA, and a run 1.10."""
     text = read_text(path)
     try:
-        table = pd.read_csv(StringIO(text), converters=dict.fromkeys(_TEXT, _unguarded))
+        table = pd.read_csv(
+            StringIO(text), converters=dict.fromkeys(_TEXT, _unguarded), keep_default_na=False, na_values=[""]
+        )
     except ValueError as error:
         raise InputError(f"this is not a table as jjm writes it ({str(error).strip()}).", path) from None
     if missing := [name for name in columns.split() if name not in table]:
@@ -212,7 +216,8 @@ def _difference(own: dict[str, Any], base: dict[str, Any]) -> str:
         return f"it is of the model '{own['model']}', not '{base['model']}'"
     if own.get("inputs") and base.get("inputs"):
         sums = set(base["inputs"].values())  # by content, as the files may have moved
-        if changed := [name for name, checksum in own["inputs"].items() if checksum not in sums]:
+        files = {name: checksum for name, checksum in own["inputs"].items() if not name.startswith(SETTING)}
+        if changed := [name for name, checksum in files.items() if checksum not in sums]:
             return f"it was made from another version of {', '.join(changed)}"
     ours, theirs = own.get("base_objective"), base.get("base_objective")
     if isinstance(ours, float) and isinstance(theirs, float) and abs(ours - theirs) > SAME_OBJECTIVE:

@@ -12,7 +12,7 @@ from jjm.io.atomic import check_writable, write_files
 from jjm.io.text import StrPath
 from jjm.report import sections
 from jjm.report.blocks import Section, cell
-from jjm.report.folder import KINDS, Folder
+from jjm.report.folder import KINDS, SETTING, Folder
 
 FILE = "report.html"
 _TITLES = {name: kind.title for name, kind in KINDS.items()} | {"posterior": "Posterior"}
@@ -63,8 +63,13 @@ class Run:
         fixed = {
             k: v for change, call in fit.model.changes if change == "fix" for k, v in call["values"].items()
         }
-        if fixed:
-            facts["Set"] = ", ".join(f"{key} = {value}" for key, value in fixed.items())
+        keys = [name.removeprefix(SETTING) for name in fit.model.inputs if name.startswith(SETTING)]
+        settings = [key.replace("=", " = ", 1) for key in keys] + [f"{k} = {v}" for k, v in fixed.items()]
+        if settings:
+            facts["Set"] = ", ".join(settings)
+        smooth = fit.status in ("gradient", "bound") and fit.model.free.sum() > len(fit.on_bound)
+        if smooth and fit.covariance_matrix is None:
+            facts["Hessian"] = "not computed, so parameters may be confounded"
         if "posterior" in self.results:
             facts["Posterior"] = "converged" if self.results["posterior"].converged else "NOT CONVERGED"
         return Verdict(name, fit.converged, fit.verdict, facts, found)

@@ -133,7 +133,7 @@ def _risk_heading(name: str) -> str:
 
 def _projection(section: Section, result: Any, fit: "Fit | None") -> None:
     section.picture("Projections", "One line for each scenario.", plots.projections, result, fit=fit)
-    unit = f", in {fit.model.units['catch']}" if fit and "catch" in fit.model.units else ""
+    unit = f", in {fit.model.units['catch']}" if fit and fit.model.units.get("catch") else ""
     if (risk := getattr(result, "risk", None)) is not None:
         for method, rows in _worded(risk, {}).groupby("method", sort=False):
             how = "by the delta method" if method == "delta" else "from simulation (medians)"

@@ -108,6 +108,7 @@ def test_settings_reach_keys_and_parameters(model):
     )
     source = read_source(model, settings)
     assert source.fixed == {"M": 0.3}
+    assert "--set fisheries.Cerco.cv=0.2" in source.inputs and "--set M=0.3" not in source.inputs
     assert (source.spec.curve, source.spec.fisheries[0].catch_cv[0]) == ("ricker", 0.2)
     assert source.spec.stocks[0].regimes[0].curve_years == (2002, 2003)
 

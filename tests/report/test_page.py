@@ -12,6 +12,7 @@ import pytest
 import jjm
 from jjm.cli import main
 from jjm.report.folder import Folder
+from jjm.report.page import Run
 from jjm.report.style import Figure
 
 pytestmark = pytest.mark.filterwarnings("error:The figure")
@@ -128,3 +129,26 @@ def test_a_folder_without_results_is_refused(tmp_path, capsys):
     assert command(tmp_path) == 2 and "holds no results" in capsys.readouterr().err
     assert command(tmp_path / "absent") == 2 and "no such folder" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_the_verdict_names_settings_and_a_skipped_hessian(copy):
+    assert not {"Set", "Hessian"} & {*Run(copy).verdict("").facts}
+    fit = jjm.open_fit(copy)
+    model = fit.model.replace(inputs={**fit.model.inputs, "--set curve=fox": "0"})
+    jjm.save_fit(replace(fit, model=model, covariance_matrix=None), copy)
+    facts = Run(copy).verdict("").facts
+    assert facts["Set"] == "curve = fox" and "not computed" in facts["Hessian"]
+
+
+def test_a_setting_that_leaves_the_fit_alone_makes_no_mixture(copy):
+    record = json.loads((copy / "projection.json").read_text())
+    record["inputs"]["--set projection.years=5"] = "0"
+    (copy / "projection.json").write_text(json.dumps(record))
+    assert not Folder(copy).strangers()
+
+
+@pytest.mark.parametrize("name", ["NA", "None", "01"])
+def test_a_stock_keeps_a_name_that_looks_like_something_else(copy, name):
+    (copy / "risk.csv").write_text(f"scenario,method,stock,bmsy\na,delta,{name},\n")
+    risk = Folder(copy).result("projection").risk
+    assert risk["stock"].tolist() == [name] and risk["bmsy"].isna().all()
