@@ -311,10 +311,12 @@ class Model:
     def _check_inside(self, vector: Vector, positions: Any, what: str) -> None:
         at = np.ravel(positions)
         for i in at[(vector[at] < self.lower[at]) | (vector[at] > self.upper[at])][:1]:
-            raise InputError(
-                f"the {what} of {self.elements.names[i]}, {vector[i]:g}, "
-                f"is outside its bounds, {self.lower[i]:g} to {self.upper[i]:g}"
-            )
+            name, numbers = self.elements.names[i], (vector[i], self.lower[i], self.upper[i])
+            cause = "the {} of {}, {:g}, is outside its bounds, {:g} to {:g}".format(what, name, *numbers)
+            if name.startswith("log_"):
+                with np.errstate(over="ignore"):
+                    cause += " (unlogged: {:g}, and {:g} to {:g})".format(*np.exp(numbers))
+            raise InputError(cause)
 
     def __repr__(self) -> str:
         counts = f"{self.free.sum()} of {self.free.size} parameters estimated"
