@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jjm.engine import Fit
 from jjm.errors import InputError
 
 Kind = Literal["f", "fmsy", "total", "by_fleet"]
@@ -66,6 +67,15 @@ class Projector:
     uniforms: int = 0
     measure: str = "ssb"  # the series that is compared with Bmsy and B0
     years: int = 10  # how far to project unless told
+
+    @property
+    def sharing(self) -> list[str]:
+        """The stocks that have no catch of their own."""
+        return []
+
+    def last_catch(self, fit: Fit) -> Any:
+        """Each stock's catch [S] in the last year."""
+        return np.bincount(self.fleet_stock, self.past_catch[-1], len(self.stocks))
 
 
 def number_option(name: str, value: Any, lower: float = -np.inf, upper: float = np.inf) -> float:

@@ -71,7 +71,7 @@ def _series_columns(summary: Summary, projector: Projector, years: Any) -> Itera
         by_fleet = name == "fleet_catch"
         stock = stocks[np.asarray(projector.fleet_stock, dtype=int)] if by_fleet else stocks
         if by_fleet:
-            stock[np.isin(stock, getattr(projector, "sharing", ()))] = ""
+            stock[np.isin(stock, projector.sharing)] = ""
         fleet = np.array(projector.fleets if by_fleet else [""] * stocks.size, dtype=object)
         labels = {"scenario": summary.scenario, "method": summary.method, "quantity": name}
         yield (
@@ -107,18 +107,11 @@ def risk_table(summaries: list[Summary], projector: Projector, years: Any) -> pd
     return pd.DataFrame(rows)
 
 
-def _last_catch(projector: Projector, fit: Fit) -> Any:
-    """[stocks]"""
-    if hasattr(projector, "last_catch"):
-        return projector.last_catch(fit)
-    return np.bincount(projector.fleet_stock, projector.past_catch[-1], len(projector.stocks))
-
-
 def performance_table(
     paths: dict[str, Paths], projector: Projector, fit: Fit, b0: Any, limit: float
 ) -> pd.DataFrame:
     """`b0` is each replicate's [stocks, replicates]."""
-    rows, last = [], _last_catch(projector, fit)
+    rows, last = [], projector.last_catch(fit)
     for scenario, path in paths.items():
         catch, depletion = path["catch"], np.nan_to_num(path[projector.measure] / b0)
         changes = np.abs(np.diff(catch, axis=0, prepend=np.broadcast_to(last[:, None], catch[:1].shape))).sum(

@@ -78,7 +78,7 @@ def _catch(value: Any, projector: Projector, years: int, label: str = "") -> Sce
     targets, texts = np.zeros((years, len(fleets))), []
     for name, given in value.items():
         with under(name):
-            if name in getattr(projector, "sharing", ()):
+            if name in projector.sharing:
                 raise InputError(f"this stock has no catch of its own. Name a fleet: {', '.join(fleets)}.")
             catch, text = _by_year(given, years)
             among = (
