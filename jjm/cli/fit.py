@@ -38,10 +38,11 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a model, with standard errors."""
-    from jjm.io.atomic import check_writable
+    from jjm.io.atomic import check_spares_inputs, check_writable
 
     check_writable(out)
     model = load_model(source, settings)
+    check_spares_inputs(out, ("series.csv", "parameters.csv"), model.inputs.values())
     if start is not None:
         from jjm.io.official.parameters import start_from_par
 

@@ -1,5 +1,6 @@
 """Writing results: a set of files appears whole or not at all, and text in them stays text."""
 
+import hashlib
 import os
 import re
 import shutil
@@ -7,7 +8,7 @@ import signal
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -44,6 +45,16 @@ def check_writable(folder: StrPath) -> None:
         raise InputError(f"cannot write here: '{existing}' is not a folder.", folder)
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError("cannot write here: permission denied.", folder)
+
+
+def check_spares_inputs(folder: StrPath, names: Iterable[str], checksums: Collection[str]) -> None:
+    """Refuse to write a result over a file that the model was read from."""
+    for path in (Path(folder, name) for name in names):
+        with suppress(OSError):
+            if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() in checksums:
+                raise InputError(
+                    "a result would replace this input of the model. Choose another --out.", path
+                )
 
 
 @contextmanager

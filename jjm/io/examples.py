@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from jjm.errors import InputError, suggest
-from jjm.io.text import StrPath, find_file, read_bytes, read_text
+from jjm.io.text import StrPath, find_file, legible, read_bytes, read_text
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries models/ and data/ inside the package; a checkout has them beside it.
@@ -67,7 +67,7 @@ def model_name(path: Path) -> str:
     resolved = path.resolve()
     if resolved.is_relative_to(ROOT / "models"):
         return resolved.relative_to(ROOT / "models").as_posix().removesuffix(".toml")
-    return path.stem
+    return legible(path.stem)
 
 
 def copy_example(name: str, folder: StrPath) -> Path:

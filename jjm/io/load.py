@@ -11,7 +11,7 @@ from jjm.errors import InputError, InputWarning, suggest
 from jjm.io import kinds
 from jjm.io.examples import find_model, model_name
 from jjm.io.model_file import COMMAND_LINE, parse_toml, read_model_file, split_key
-from jjm.io.text import StrPath, record_inputs
+from jjm.io.text import StrPath, legible, record_inputs
 
 if TYPE_CHECKING:
     from jjm.engine import Model
@@ -62,9 +62,10 @@ def _read_toml(path: Path, settings: Mapping[str, Any]) -> tuple[Any, dict[str, 
     source, fixed = read_model_file(path), {}
     schema = kinds.part(source.kind, "schema")
     for name, value in settings.items():
-        key = split_key(name)
-        if key and key[0] in schema.key_names() and key[0] != "kind":
-            source.override(key, value.tolist() if hasattr(value, "tolist") else value)
+        key = split_key(legible(name))
+        parts = key or tuple(legible(name).split("."))  # a shell removes the quotation marks round a name
+        if parts[0] in schema.key_names() and parts[0] != "kind":
+            source.override(parts, value.tolist() if hasattr(value, "tolist") else value)
         elif key and len(key) > 2:  # too deep for a parameter's name
             raise InputError(f"unknown key. {suggest(key[0], schema.key_names())}", COMMAND_LINE, key[0])
         else:
@@ -86,8 +87,8 @@ def read_source(source: StrPath, settings: Mapping[str, Any] | None = None) -> S
             spec, fixed, projection = read_control(path), dict(settings or {}), dict[str, Any]()
         else:
             spec, fixed, projection = _read_toml(path, settings or {})
-    for text in (f"{name}={value}" for name, value in (settings or {}).items() if name not in fixed):
-        inputs[f"{COMMAND_LINE} {text}"] = hashlib.sha256(text.encode(errors="replace")).hexdigest()
+    for text in (legible(f"{name}={value}") for name, value in (settings or {}).items() if name not in fixed):
+        inputs[f"{COMMAND_LINE} {text}"] = hashlib.sha256(text.encode()).hexdigest()
     distinct = {str(warning.message): warning for warning in caught}
     for warning in distinct.values():
         warnings.warn(warning.message, stacklevel=3)

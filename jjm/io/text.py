@@ -36,12 +36,19 @@ def record_inputs() -> Iterator[dict[str, str]]:
         _records.reset(token)
 
 
+def legible(name: str) -> str:
+    """A file name or an argument as text that can be stored, even if its bytes were not UTF-8."""
+    content = name.encode(errors="surrogateescape")
+    return unicodedata.normalize("NFC", content.decode(errors="jjm-windows-1252"))
+
+
 def _note_input(path: Path, content: bytes) -> None:
     for record in _records.get():
         checksum = hashlib.sha256(content).hexdigest()
         # Bare names keep a user's folders out of shared results; a folder only tells namesakes apart.
         names = (
-            Path(*path.absolute().parts[-n:]).as_posix() for n in range(1, len(path.absolute().parts) + 1)
+            legible(Path(*path.absolute().parts[-n:]).as_posix())
+            for n in range(1, len(path.absolute().parts) + 1)
         )
         record[next((name for name in names if record.get(name, checksum) == checksum), str(path))] = checksum
 

@@ -203,3 +203,16 @@ def test_a_control_file_is_read_without_heavy_libraries():
     )
     control = Path(__file__).parents[1] / "official" / "small.ctl"
     subprocess.run([sys.executable, "-c", script, control], check=True, timeout=60)
+
+
+@pytest.mark.parametrize("name", ["Acústica norte", "Acu\u0301stica norte"])
+def test_a_setting_reaches_a_name_whose_quotation_marks_the_shell_removed(model, edit, name):
+    edit("small.toml", '[indices."Acústica"]', '[indices."Acústica norte"]\nlabel = "Acústica"')
+    source = read_source(model, parse_settings([f"indices.{name}.cv=0.5"]))
+    assert not source.fixed and source.spec.indices[0].se[0] == 2600
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have only Unicode file names")
+def test_a_file_name_from_a_windows_archive_can_be_stored(model):
+    source = read_source(model.rename(model.with_name("a\udcf1o.toml")))
+    assert source.spec.name == "año" and "año.toml" in source.inputs

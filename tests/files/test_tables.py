@@ -174,6 +174,8 @@ def test_repeated_and_absent_years_are_errors(read):
 def test_likely_slips_get_a_warning(read):
     with pytest.warns(InputWarning, match="'sample_sise' is ignored"):
         read("year,sample_sise\n1986,3\n", [COLUMNS[0], Column("sample_size", required=False)])
+    with pytest.warns(InputWarning, match="column 4 has numbers but no header"):
+        read(",year,Norte,,Sur\n1,1986,5,7,9\n", COLUMNS[:1], others=Column(""))
     with pytest.warns(InputWarning, match="'Sur' and 'SUR'"):
         read(CLEAN.replace("1988,Sur", "1988,SUR"))
 

@@ -187,6 +187,12 @@ def read_table(
     taken = {position for _, position in chosen}
     spare = [i for i, header in enumerate(folded) if header and i not in taken]
     if others is not None:
+        for i in range(min(taken | {*spare}), len(folded)):  # R's row names, further left, have no header
+            if not folded[i] and any(readings(tidy(str(cell))) for cell in grid.cells[i]):
+                note = grid.error(
+                    f"column {i + 1} has numbers but no header, and is ignored.", grid.header_line
+                )
+                warnings.warn(str(note), InputWarning, stacklevel=2)
         for i in spare:
             if folded.count(folded[i]) > 1 or any(column.name == grid.headers[i] for column in columns):
                 raise grid.error(f"two columns stand for '{grid.headers[i]}'.", grid.header_line)
