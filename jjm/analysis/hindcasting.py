@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jjm.analysis.batch_table import BatchTable, check_fit, failures
-from jjm.analysis.sources import Source, sources, with_entries, without_idle
+from jjm.analysis.sources import Source, sampled, with_entries, without_idle
 from jjm.engine import Fit, Model
 from jjm.engine.batch import Options, check_count, refit
 from jjm.engine.refit import Refit
@@ -44,7 +44,7 @@ def hindcast(fit: Fit, peels: int = 5, *, horizon: int = 1, **options: Unpack[Op
     warnings = check_fit(fit, "hindcast")
     model, first = fit.model, check_count(horizon, "years ahead")
     numbers = range(first, first + check_count(peels, "peels"))
-    series = [each for each in sources(fit) if each.kind != "catch" and each.years is not None]
+    series = [each for each in sampled(fit) if each.kind != "catch" and each.years is not None]
     if not series:
         raise InputError(f"'{model.name}' has no labelled observations to predict, apart from any catches")
     model.peel(numbers[-1])
@@ -62,6 +62,12 @@ def hindcast(fit: Fit, peels: int = 5, *, horizon: int = 1, **options: Unpack[Op
         for row in _predictions(model, cell, result, source, model.last_year - number + horizon)
     ]
     table = pd.DataFrame(rows, columns=COLUMNS)
+    held = np.any([model.free & ~cell.free for cell in cells], axis=0)
+    if held.any():
+        warnings.append(
+            f"Only the hidden years inform {model.elements.listing(np.flatnonzero(held))}. They are held at "
+            "their starting values, so a forecast that uses them, and its MASE, is no test of the model."
+        )
     warnings += failures(results, (f"peel {number}" for number in numbers), "peels")
     return Hindcast.of(table, mase=mase(table), warnings=warnings)
 

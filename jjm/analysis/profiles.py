@@ -24,7 +24,7 @@ from jjm.engine.batch import Options, check_count, refit
 from jjm.engine.intervals import Profiler, rise_for
 from jjm.engine.problem import Problem
 from jjm.engine.program import program
-from jjm.engine.search import Progress
+from jjm.engine.search import Progress, Search
 from jjm.errors import InputError, suggest
 
 INTERVAL_COLUMNS = ["name", "estimate", "lower", "upper", "level", "lower_status", "upper_status"]
@@ -64,10 +64,18 @@ def profile(
         dropped = [_log_prior(c.problem, c.start) - _log_prior(model.problem, c.start) for c in cells]
         summary["dropped_prior"] = np.array(dropped)
         whole = good + summary["dropped_prior"]
-        warnings.append(
-            "The grid drops the priors of what it fixes, so `objective` is not on the base fit's scale. "
-            "Add `dropped_prior` to compare them, or keep the priors (keep_prior, --keep-prior)."
-        )
+        if _only_priors_differ(cells[0], model, fit.estimate):
+            warnings.append(
+                "The grid drops the priors of what it fixes, so `objective` is not on the base fit's scale. "
+                "Add `dropped_prior` to compare them, or keep the priors (keep_prior, --keep-prior)."
+            )
+        else:
+            whole = whole * np.nan
+            warnings.append(
+                "Fixing these values changes the model beyond their priors, as when all of M by age scales "
+                "with M. Even with `dropped_prior`, the cells are not a profile of the base fit: for that, "
+                "keep the priors (keep_prior, --keep-prior)."
+            )
     else:
         whole = good
     # Only cells that the base fit could have reached can show that it missed the minimum.
@@ -106,6 +114,11 @@ def profile(
 @program(once=True)
 def _log_prior(problem: Problem, x: jax.Array) -> jax.Array:
     return problem.log_prior(x)
+
+
+def _only_priors_differ(cell: Model, model: Model, x: Any) -> bool:
+    ours, theirs = (Search(p).evaluate(x).objective + _log_prior(p, x) for p in (cell.problem, model.problem))
+    return not abs(ours - theirs) > 1e-6
 
 
 def check_grid(model: Model, grid: Mapping[str, Any]) -> dict[str, list[float]]:

@@ -4,16 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jjm.analysis.batch_table import BatchTable, check_fit, failures
-from jjm.analysis.sources import Source, sources, weights
+from jjm.analysis.sources import Source, sample_sizes, sampled, weights
 from jjm.engine import Fit, Observed, devices, fitting
 from jjm.engine.batch import check_count, refit
-from jjm.engine.problem import Problem
-from jjm.engine.program import program
 from jjm.engine.refit import Refit
 from jjm.engine.search import Progress
 from jjm.errors import InputError, suggest
@@ -42,13 +39,6 @@ def ta18(observed: Any, expected: Any, size: Any, bins: Any) -> float:
         return float(1 / np.var((observed @ bins - mean) / np.sqrt(variance / size), ddof=1))
 
 
-@program(once=True)
-def sample_sizes(problem: Problem, x: jax.Array) -> dict[str, jax.Array]:
-    """The sample size of each row, for the compositions whose distribution has one."""
-    compositions = [d for d in problem.distributions(x).values() if d.event_dims == 1 and hasattr(d, "size")]
-    return {d.of: jnp.broadcast_to(d.size, d.expected.shape[:-1]) for d in compositions}
-
-
 def francis(
     fit: Fit,
     *,
@@ -72,7 +62,7 @@ def francis(
     if not tolerance > 0 or not (cap is None or cap > 0):
         raise InputError("the tolerance and the cap must be positive")
     sizes = jax.device_get(sample_sizes(fit.model.problem, fit.estimate))
-    series = _chosen(fit, [each for each in sources(fit) if each.entry in sizes], only, warnings)
+    series = _chosen(fit, [each for each in sampled(fit) if each.entry in sizes], only, warnings)
     model, result, weight, rows = fit.model, Refit.of(fit), np.ones(len(series)), []
     for iteration in range(check_count(iterations, "iterations", least=0) + 1):
         multiplier = np.full(len(series), np.nan)

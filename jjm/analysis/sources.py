@@ -3,12 +3,16 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jjm.engine import Fit, Model, Observed
 from jjm.engine.fitting import jittered
 from jjm.engine.layout import Vector
 from jjm.engine.observations import by_row, in_form_of
+from jjm.engine.problem import Problem
+from jjm.engine.program import program
 from jjm.engine.search import Search
 
 
@@ -38,6 +42,22 @@ def sources(fit: Fit) -> Iterator[Source]:
         names, years = np.broadcast_to(labels.source, shape), np.broadcast_to(labels.year, shape)
         for name in dict.fromkeys(names[counts].tolist()):
             yield Source(entry, labels.kind, str(name), counts & (names == name), years, labels.bins)
+
+
+@program(once=True)
+def sample_sizes(problem: Problem, x: jax.Array) -> dict[str, jax.Array]:
+    """The sample size of each row, for the compositions whose distribution has one."""
+    compositions = [d for d in problem.distributions(x).values() if d.event_dims == 1 and hasattr(d, "size")]
+    return {d.of: jnp.broadcast_to(d.size, d.expected.shape[:-1]) for d in compositions}
+
+
+def sampled(fit: Fit) -> Iterator[Source]:
+    """The sources without their compositions of sample size zero, which is how a year is switched off."""
+    composed = any(np.ndim(parts["expected"]) > np.ndim(parts["loss"]) for parts in fit.pointwise.values())
+    sizes = jax.device_get(sample_sizes(fit.model.problem, fit.estimate)) if composed else {}
+    for source in sources(fit):
+        if (rows := source.rows & (sizes.get(source.entry, 1) > 0)).any():
+            yield source._replace(rows=rows)
 
 
 def weights(fit: Fit, entry: str) -> Any:

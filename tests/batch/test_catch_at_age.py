@@ -10,14 +10,16 @@ import pandas as pd
 import pytest
 
 import jjm
-from jjm.analysis.reweighting import sample_sizes, ta18
-from jjm.analysis.sources import sources
+from jjm.analysis.bayes.priors import with_priors
+from jjm.analysis.reweighting import ta18
+from jjm.analysis.sources import sample_sizes, sources
 from jjm.cli import main
 from jjm.engine import curvature, devices
 from jjm.engine.lanes import Lanes, minimise_many
 from jjm.engine.lbfgs import minimise
 from jjm.io.official import read_control
 from jjm.models.catch_at_age.model import CatchAtAge
+from jjm.models.catch_at_age.spec import Estimable, MortalitySet
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +91,48 @@ def test_francis_weights_settle(fit):
     np.testing.assert_allclose(afresh[~capped], 1.0, atol=0.0101)
     assert not capped.all() and (afresh[capped] > 0.99).all()
     assert result.fit.objective == pytest.approx(result["objective"].iloc[-1], abs=1e-6)
+
+
+def test_compositions_of_sample_size_zero_count_in_no_weight_or_forecast(small_stock):
+    spec = read_control(small_stock)
+    trawl, seine = spec.fisheries
+    used = (trawl.ages.years > 2010) & (trawl.ages.years != 2019)
+    trawl = replace(trawl, ages=replace(trawl.ages, sample_size=60.0 * used))
+    fit = jjm.fit(CatchAtAge(replace(spec, fisheries=(trawl, seine))), hessian=False)
+    seen, caught = trawl.ages.values[used], fit.detail_values["catch_at_age"][0, 2:][used]
+    seen, caught = (each / each.sum(axis=1, keepdims=True) for each in (seen, caught))
+    variance = caught @ spec.ages**2 - (caught @ spec.ages) ** 2
+    residuals = (seen - caught) @ spec.ages / np.sqrt(variance / 60)
+    first = jjm.francis(fit, only=["Trawl"], iterations=0).iloc[0]
+    assert (first["years"], first["multiplier"]) == (9, pytest.approx(1 / residuals.var(ddof=1)))
+    forecasts = jjm.hindcast(fit, 2, thorough=False).query("scored and source == 'Trawl'")
+    assert list(forecasts["year"]) == [2020]
+    assert forecasts["naive"].item() == pytest.approx(seen[-2] @ spec.ages)  # of 2018
+
+
+@pytest.fixture(scope="module")
+def m_by_age(small_stock):
+    """M is estimated for ages 1 to 3, and is 0.35 from age 4 on."""
+    mortality = MortalitySet("1", Estimable(0.3, 0.2, 4), (4,), (0.35,), -1)
+    return CatchAtAge(replace(read_control(small_stock), mortality_sets=(mortality,)))
+
+
+@pytest.mark.parametrize("lowest", [0.25, 0.35])
+def test_a_prior_that_excludes_the_start_leaves_m_by_age_as_it_is(m_by_age, lowest):
+    model = with_priors(m_by_age, {"M": jjm.priors.Beta(2, 2, lowest, 0.6)})
+    fit = jjm.fit(model, hessian=False)
+    np.testing.assert_allclose(fit.detail_values["natural_mortality"][..., 3:], 0.35)
+
+
+def test_a_grid_that_scales_m_by_age_says_that_it_is_another_model(m_by_age):
+    fit = jjm.fit(m_by_age, hessian=False)
+    scaled, kept = (
+        jjm.profile(fit, {"M": fit.parameters["M"]}, keep_prior=keep, thorough=False)
+        for keep in (False, True)
+    )
+    assert abs(scaled["objective"][0] + scaled["dropped_prior"][0] - fit.objective) > 1e-3
+    assert len(scaled.warnings) == 1 and "not a profile of the base fit" in scaled.warnings[0]
+    assert kept["objective"][0] == pytest.approx(fit.objective, abs=1e-7) and not kept.warnings
 
 
 def test_the_hot_programs_lower_for_cuda_with_no_host_callbacks(fit):

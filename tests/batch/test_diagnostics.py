@@ -90,3 +90,12 @@ def test_ta18_by_hand():
 def test_francis_needs_compositions(trend_fit):
     with pytest.raises(jjm.InputError, match="nothing to reweight"):
         jjm.francis(trend_fit)
+
+
+def test_a_hindcast_names_what_only_the_hidden_years_inform(trend, trend_fit):
+    value, weight = trend_fit.model.observed("index")
+    weight = weight.copy()
+    weight[1, :-1] = 0  # index B is seen in the last year alone
+    late = jjm.fit(trend().with_observed({"index": jjm.Observed(value, weight)}))
+    assert "hidden years inform log_q" in jjm.hindcast(late, 1).warnings[0]
+    assert not jjm.hindcast(trend_fit, 1).warnings

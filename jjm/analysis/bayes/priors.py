@@ -21,6 +21,7 @@ INSET = 1e-9  # a density may be infinite at the end of its range, so a bound st
 
 def with_priors(model: Model, given: Mapping[str, Any]) -> Model:
     """The model with these priors. Their parameters are estimated, within the range that the prior has."""
+    # `fix` only moves a start here. With `keep_prior`, a model does not take it for a value that is set.
     for name, prior in given.items():
         leaf = name.partition("[")[0].strip()
         if leaf not in model.elements.labels and f"log_{leaf}" in model.elements.labels:
@@ -34,7 +35,7 @@ def with_priors(model: Model, given: Mapping[str, Any]) -> Model:
         if (ends := priors.limits(prior)) is not None:
             moved = np.clip(model.start[at], *(fill(name, end, at.shape) for end in ends))
             if (moved != model.start[at]).any():
-                model = model.with_priors({name: priors.Flat()}).fix({name: moved})
+                model = model.with_priors({name: priors.Flat()}).fix({name: moved}, keep_prior=True)
         model = model.with_priors({name: prior})
         lower, upper = model.lower[at], model.upper[at]
         if isinstance(prior, priors.Beta):
@@ -49,7 +50,7 @@ def with_priors(model: Model, given: Mapping[str, Any]) -> Model:
             raise InputError(f"the prior of '{name}' has no room within that parameter's bounds")
         if (lower != model.lower[at]).any() or (upper != model.upper[at]).any():
             if not (inside := (lower <= model.start[at]) & (model.start[at] <= upper)).all():
-                model = model.fix({name: np.where(inside, model.start[at], middle)})
+                model = model.fix({name: np.where(inside, model.start[at], middle)}, keep_prior=True)
             model = model.with_bounds({name: (lower, upper)})
         model = model if model.free[at].all() else model.release([name])
     return model

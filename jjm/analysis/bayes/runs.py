@@ -127,7 +127,11 @@ def compare(
     for part in scaled:
         terms = power_scaling.terms_of(base, part)
         if not np.ptp(density := power_scaling.log_density(base, terms)) > 0:
-            notes.append(f"The base run's {part} is flat, so it was not power-scaled.")
+            notes.append(
+                f"The base run's {part} holds only declared priors, which are scaled together as 'prior'."
+                if part != "prior" and part in {term.component for term in start.model.priors}
+                else f"The base run's {part} is flat, so it was not power-scaled."
+            )
             continue
         for power in powers:
             name = f"{part}^{power:g}"
