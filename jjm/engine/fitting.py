@@ -147,6 +147,8 @@ def conclude(
     if covariance is not None:
         errors[inner] = np.sqrt(np.diag(covariance))
     sentence, warnings = verdict(model, minimum, ends)
+    if not hessian and inner.size and minimum.status in ("gradient", "bound"):
+        sentence += " Without the Hessian, confounding was not checked."
     result = Fit(
         model=model,
         objective=float(point.objective),

@@ -67,9 +67,6 @@ class Run:
         settings = [key.replace("=", " = ", 1) for key in keys] + [f"{k} = {v}" for k, v in fixed.items()]
         if settings:
             facts["Set"] = ", ".join(settings)
-        smooth = fit.status in ("gradient", "bound") and fit.model.free.sum() > len(fit.on_bound)
-        if smooth and fit.covariance_matrix is None:
-            facts["Hessian"] = "not computed, so parameters may be confounded"
         if "posterior" in self.results:
             facts["Posterior"] = "converged" if self.results["posterior"].converged else "NOT CONVERGED"
         return Verdict(name, fit.converged, fit.verdict, facts, found)

@@ -60,6 +60,11 @@ def test_units_and_strong_correlation_do_not_change_the_answer(x, unit):
     assert fit.se["b"][1] == pytest.approx(np.sqrt(covariance[1, 1]) * per_x, rel=1e-4)
 
 
+def test_a_fit_without_the_hessian_says_what_it_has_not_checked():
+    assert "confounding was not checked" in jjm.fit(line_model(), hessian=False).verdict
+    assert "not checked" not in jjm.fit(line_model()).verdict
+
+
 def test_rounding_in_the_objective_is_not_taken_for_a_kink():
     # Which offsets leave the line search on a lucky low value depends on the processor, so try many.
     se = np.sqrt(least_squares(X, Y)[2][1, 1])

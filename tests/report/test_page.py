@@ -131,13 +131,12 @@ def test_a_folder_without_results_is_refused(tmp_path, capsys):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_verdict_names_settings_and_a_skipped_hessian(copy):
-    assert not {"Set", "Hessian"} & {*Run(copy).verdict("").facts}
+def test_the_verdict_names_settings(copy):
+    assert "Set" not in Run(copy).verdict("").facts
     fit = jjm.open_fit(copy)
     model = fit.model.replace(inputs={**fit.model.inputs, "--set curve=fox": "0"})
-    jjm.save_fit(replace(fit, model=model, covariance_matrix=None), copy)
-    facts = Run(copy).verdict("").facts
-    assert facts["Set"] == "curve = fox" and "not computed" in facts["Hessian"]
+    jjm.save_fit(replace(fit, model=model), copy)
+    assert Run(copy).verdict("").facts["Set"] == "curve = fox"
 
 
 def test_a_setting_that_leaves_the_fit_alone_makes_no_mixture(copy):
