@@ -7,7 +7,7 @@ import typer
 
 import jjm
 from jjm.cli.batch_options import about_base
-from jjm.cli.common import DEFAULT_OUT, OutOption, SetOption, base_fit, finish, progress
+from jjm.cli.common import DEFAULT_OUT, OutOption, SetOption, base_fit, finish, progress, unambiguous
 from jjm.errors import InputError
 
 _FLAGS = {"f_multipliers": "--f", "fmsy_multipliers": "--fmsy", "catches": "--catch", "rules": "--rule"}
@@ -55,6 +55,7 @@ def project(
         str,
         typer.Argument(
             metavar="MODEL",
+            callback=unambiguous,
             help="A model file, a control file, an example's name, a fit.nc or a posterior.nc.",
         ),
     ],

@@ -17,6 +17,7 @@ from jjm.cli.common import (
     finish,
     load_model,
     progress,
+    unambiguous,
 )
 from jjm.errors import InputError
 
@@ -97,7 +98,9 @@ def sample(
 
 
 def bayesian_sensitivity(
-    source: Annotated[str, typer.Argument(metavar="BASE", help="A model, a fit.nc or a posterior.nc.")],
+    source: Annotated[
+        str, typer.Argument(metavar="BASE", callback=unambiguous, help="A model, a fit.nc or a posterior.nc.")
+    ],
     others: Annotated[list[str] | None, typer.Argument(metavar="[OTHER]...", help="Alternatives.")] = None,
     out: OutOption = DEFAULT_OUT,
     settings: SetOption = None,

@@ -8,14 +8,15 @@ from jjm.cli import main
 from jjm.cli.common import unambiguous
 
 
-@pytest.mark.parametrize("command", ["fit", "retro", "project"])
+@pytest.mark.parametrize("command", ["fit", "retro", "project", "bayesian-sensitivity"])
+@pytest.mark.parametrize("result", ["fit.nc", "posterior.nc"])
 @pytest.mark.parametrize("name", ["base", "scampi/a"])
 def test_earlier_results_never_stand_in_for_the_model_of_their_name(
-    tmp_path, monkeypatch, capsys, command, name
+    tmp_path, monkeypatch, capsys, command, result, name
 ):
     monkeypatch.chdir(tmp_path)
     Path(name).mkdir(parents=True)
-    Path(name, "fit.nc").touch()
+    Path(name, result).touch()
     Path("base.toml").touch()
     with pytest.raises(SystemExit, match="2"):
         main([command, name])
