@@ -379,12 +379,19 @@ class _Checks:
                 self.require(False, (*at, row), f"the weights in {spec.years[row]} are all zero.")
         self.selectivity(fleet, path)
 
+    def percentages(self, cv: Any, path: FieldPath) -> None:
+        if cv.size and (typical := np.median(cv)) > limits.PLAUSIBLE_CV:
+            self.caution(
+                path, f"a CV of {typical:g} is {100 * typical:g}%. If that is not meant, write 20% as 0.2."
+            )
+
     def fishery(self, fishery: Fishery, path: FieldPath) -> None:
         years, fished = self.spec.years, fishery.catch > 0
         self.positive(fishery.catch, (*path, "catch"), "the catch", zero=True, years=years)
         self.positive(fishery.catch_cv, (*path, "catch_cv"), "the CV of the catch", years=years, used=fished)
         for row in np.flatnonzero(fished & (fishery.catch_cv < _LEAST_CV)).tolist():
             self.require(False, (*path, "catch_cv", row), f"the CV in {years[row]} is below {_LEAST_CV:g}.")
+        self.percentages(fishery.catch_cv[fished], (*path, "catch_cv"))
         self.fleet(fishery, path, fished)
 
     def index(self, index: Index, path: FieldPath) -> None:
@@ -396,6 +403,7 @@ class _Checks:
         for row in np.flatnonzero(index.se < _LEAST_CV * index.values).tolist():
             cause = f"the standard error in {index.years[row]} is below {_LEAST_CV:g} of the index."
             self.require(False, (*path, "se", row), cause)
+        self.percentages(index.se / index.values, (*path, "se"))
         self.estimable(index.q, (*path, "q"), "q")
         self.estimable(index.q_power, (*path, "q_power"), "the power of q")
         self.steps(index.q_steps, (*path, "q_steps"), "q")

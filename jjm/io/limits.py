@@ -21,6 +21,7 @@ FLEETS = 200  # of one kind
 PROJECTION_YEARS = 1_000
 MODEL_CELLS = 20_000_000  # fleets × years × ages (or length bins)
 PARAMETERS = 30_000  # the Hessian is dense
+PLAUSIBLE_CV = 3.0  # a typical CV above this is probably a percentage, and gets a warning
 
 
 def check_size(

@@ -216,3 +216,9 @@ def test_a_setting_reaches_a_name_whose_quotation_marks_the_shell_removed(model,
 def test_a_file_name_from_a_windows_archive_can_be_stored(model):
     source = read_source(model.rename(model.with_name("a\udcf1o.toml")))
     assert source.spec.name == "año" and "año.toml" in source.inputs
+
+
+@pytest.mark.parametrize("key", ["fisheries.Cerco.cv", "indices.Acústica.cv"])
+def test_a_cv_that_looks_like_a_percentage_is_announced(model, key):
+    with pytest.warns(InputWarning, match="a CV of 20 is 2000%"):
+        load(model, set={key: 20})

@@ -85,7 +85,7 @@ def _cv(table: Table, keys: IndexTable) -> np.ndarray | None:
         table.check(
             cv > 0, f"a cv of zero would fix the model to this point. State sigma_add, {remedy}", "cv"
         )
-    if np.median(cv) > 3:
+    if np.median(cv) > limits.PLAUSIBLE_CV:
         note = table.error("these look like percentages, but are read as fractions: 0.2 is 20%.", 0, "cv")
         warnings.warn(str(note), InputWarning, stacklevel=2)
     return cv
