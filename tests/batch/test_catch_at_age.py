@@ -14,7 +14,7 @@ from jjm.analysis.bayes.priors import with_priors
 from jjm.analysis.reweighting import ta18
 from jjm.analysis.sources import sample_sizes, sources
 from jjm.cli import main
-from jjm.engine import curvature, devices
+from jjm.engine import curvature, delta, devices
 from jjm.engine.lanes import Lanes, minimise_many
 from jjm.engine.lbfgs import minimise
 from jjm.io.official import read_control
@@ -241,3 +241,22 @@ def test_five_peels_of_two_stocks_converge(reference_fit):
     result = jjm.retro(reference_fit("h2_1.07"), peels=5)
     assert result.peels["converged"].all() and not result.warnings
     assert list(result.rho.loc[result.rho["quantity"] == "ssb", "peels"]) == [5, 5]
+
+
+def test_growth_that_the_weights_would_not_follow_is_refused(small_stock):
+    spec = read_control(small_stock)
+    growth = replace(spec.growth_sets[0], linf=Estimable(50.0, 0.1, -1))
+    model = CatchAtAge(replace(spec, growth_sets=(growth,), growth_curve_weights=True))
+    with pytest.raises(jjm.InputError, match="come from the file's linf"):
+        model.fix({"linf": 55})
+    assert model.fix({"linf": 50}).start == pytest.approx(model.start)
+
+
+def test_a_peel_reports_no_b0_for_a_regime_that_has_not_begun(small_stock):
+    spec = read_control(small_stock)
+    first = replace(spec.stocks[0].regimes[0], curve_years=tuple(range(2003, 2015)))
+    regimes = (first, replace(first, first_year=2016, curve_years=(2017, 2018)))
+    model = CatchAtAge(replace(spec, stocks=(replace(spec.stocks[0], regimes=regimes),)))
+    for years, expected in ((4, [True, True]), (5, [True, False])):
+        problem = model.peel(years).problem
+        assert np.isfinite(delta.derived(problem, model.start)["b0"]).tolist() == expected

@@ -66,6 +66,13 @@ class CatchAtAge(Model):
     def fix(self, values: Mapping[str, Any], *, keep_prior: bool = False) -> Self:
         """As for any model. Where M varies by age, the whole curve scales with the value given."""
         other = super().fix(values, keep_prior=keep_prior)
+        for name in ("linf", "k", "first_length") * self.spec.growth_curve_weights:
+            given, first = getattr(self.spec.growth_sets[0], name), self.layout.positions[f"log_{name}"][0]
+            if given.phase <= 0 and not np.isclose(np.exp(other.start[first]), given.value, 1e-12, 0):
+                raise InputError(
+                    f"the weights of '{self.name}' come from the file's {name}, and would not follow "
+                    "another value. Change it in the file, or in a variant."
+                )
         mortality, at = self.setup.mortality, self.layout.positions["M"]
         scales = mortality.scales | ~(other.free | other.keeps_prior)[at]
         return other._with_setup(self.setup._replace(mortality=mortality._replace(scales=scales)))

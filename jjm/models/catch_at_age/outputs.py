@@ -73,6 +73,7 @@ def derived(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     missing = jnp.where(root.found, 0.0, jnp.nan).T[None]  # added last, so that it reaches no derivative
     ratios = jnp.stack([f, ssb]) / jnp.where(solved > 0, solved, 1.0)[:2, :, :years] + missing[..., :years]
     by_year, current, _ = jnp.split(solved + missing, [years, years + len(CURRENT_GOALS)], axis=2)
+    begun = jnp.any(setup.regimes.of_year.reshape(-1, 1) == np.arange(stocks.b0.size)[None], axis=0)
     return {
         "ssb": ssb,
         "biomass": jnp.sum(stocks.numbers * setup.weight[:, None], axis=-1),
@@ -83,7 +84,7 @@ def derived(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
         "spr": (both.spawning_per_recruit[1] / cases.unfished)[:years].T,
         "ssb_unfished": unfished,
         "ssb_over_unfished": ssb / unfished,
-        "b0": stocks.b0,
+        "b0": stocks.b0 + jnp.where(begun, 0.0, jnp.nan),
         **dict(
             zip(("current_fmsy", "current_bmsy", "current_msy"), jnp.unstack(current[..., 0]), strict=True)
         ),
