@@ -145,6 +145,7 @@ def status_of(*arguments):
     return ended.value.code
 
 
+@pytest.mark.slow
 def test_the_command_takes_catches_exactly_and_reports_what_it_cannot(stored, small_fit, tmp_path):
     catches = "Trawl=2/3+Seine=1,Trawl=1e9"
     assert (

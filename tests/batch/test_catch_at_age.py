@@ -118,12 +118,14 @@ def m_by_age(small_stock):
 
 
 @pytest.mark.parametrize("lowest", [0.25, 0.35])
+@pytest.mark.slow
 def test_a_prior_that_excludes_the_start_leaves_m_by_age_as_it_is(m_by_age, lowest):
     model = with_priors(m_by_age, {"M": jjm.priors.Beta(2, 2, lowest, 0.6)})
     fit = jjm.fit(model, hessian=False)
     np.testing.assert_allclose(fit.detail_values["natural_mortality"][..., 3:], 0.35)
 
 
+@pytest.mark.slow
 def test_a_grid_that_scales_m_by_age_says_that_it_is_another_model(m_by_age):
     fit = jjm.fit(m_by_age, hessian=False)
     scaled, kept = (
@@ -154,6 +156,7 @@ def run(*arguments):
     return end.value.code
 
 
+@pytest.mark.slow
 def test_the_commands_write_their_tables(fit, tmp_path):
     jjm.save_fit(fit, tmp_path)
     for arguments, table, rows in [

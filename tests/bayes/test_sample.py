@@ -213,6 +213,7 @@ def run(*arguments):
     return stop.value.code or 0
 
 
+@pytest.mark.slow
 def test_scampi_against_quadrature(tmp_path, capsys):
     command = ("sample", "scampi/a", "--prior", "b0=lognormal(700,0.5)", "--out", tmp_path)
     assert run(*command, "--draws", 20, "--warmup", 50) == 1

@@ -44,6 +44,7 @@ def test_least_squares_optimum_is_a_kink_with_a_profile_interval(fits, name, b0,
     assert any("from its lower bound to its upper bound" in warning for warning in fit.warnings)
 
 
+@pytest.mark.slow
 def test_profile_interval_of_a_likelihood_on_a_kink():
     fit = jjm.fit(without_zeros(jjm.load("jma7/novaezelandiae_robust", set={"indices.winter.zeros": 0.001})))
     lower, upper = fit.intervals["log_b0[novaezelandiae]"]
@@ -75,6 +76,7 @@ def test_robust_examples_drop_the_zeros():
 
 
 @pytest.mark.parametrize("name", SPECIES)
+@pytest.mark.slow
 def test_every_start_of_table_19_reaches_the_global_optimum(fits, name):
     for log_r0 in pd.read_csv(DATA / "solver_runs.csv")["start_log_r0"].unique():
         fit = jjm.fit(fits[name].model, start={"b0": b0_for(fits[name], log_r0)}, hessian=False)
@@ -236,6 +238,7 @@ def test_the_starts_include_the_lowest_dip_however_narrow_and_whatever_q(written
     assert np.exp(model.starts()[0][model.layout.positions["log_b0"]]) == pytest.approx([best], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_projected_shared_catch_is_divided_by_biomass(written):
     """Two species that differ only in size give a quarter and three quarters of everything."""
     model = written(
