@@ -6,6 +6,7 @@ On a CPU, XLA's defaults spend several times as long compiling such a program fo
 import os
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, lru_cache, partial, update_wrapper
 from typing import Any
 
@@ -19,8 +20,8 @@ _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # not in every version
 _SKIPPED_PASSES = "tree_reduction_rewriter,cpu-parallel-task-assigner"
 
 # Tracing holds Python's lock anyway. Taking turns lets the first program start compiling while the next is
-# traced, and lets the next reuse what the first has traced. Saved programs load in turn too, so that the
-# first can run meanwhile.
+# traced, and lets the next reuse what the first has traced. Background threads load saved programs in
+# turn too, so that the first can run meanwhile.
 _TRACING = threading.RLock()
 
 
@@ -105,7 +106,7 @@ class Program:
         return slot.call
 
     def _prepare(self, key: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        with _TRACING:
+        with nullcontext() if threading.current_thread() is threading.main_thread() else _TRACING:
             path = saved_programs.path_for(repr((self.function.__module__, self, key)))
             compiled = path and saved_programs.load(path, self._dynamic(arguments))
         if path is None:
