@@ -10,7 +10,7 @@ from time import perf_counter
 import pandas as pd
 
 from benchmarks.common import Bench, Timing
-from jjm.io.official import read_control, read_par, write_control
+from jjm.io.formats.jjm import read_control, read_par, write_control
 
 CASE = "h1_1.07"
 SMALL_CASE = Path(__file__).parents[1] / "tests" / "official" / "small.ctl"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import Bench, Timing
-from jjm.io.official import read_control, write_control
+from jjm.io.formats.jjm import read_control, write_control
 
 
 def _fit(bench: Bench, control: Path, cache: Path) -> tuple[Timing, dict[str, Any]]:

@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The engine loads late, so see to it now that arrays which the user makes before then are float64 too.
 if "jax" in sys.modules:
@@ -14,6 +14,7 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 # Public names load on first use, so that `jjm --help` and `jjm.surveys` never import JAX.
+# `__init__.pyi` shows the same names to editors and type checkers.
 _HOMES = {
     "Model": "jjm.engine",
     "Fit": "jjm.engine",
@@ -22,8 +23,8 @@ _HOMES = {
     "Labels": "jjm.engine",
     "Observed": "jjm.engine",
     "priors": "jjm.engine",
-    "save_fit": "jjm.io.stored_fit",
-    "open_fit": "jjm.io.stored_fit",
+    "save_fit": "jjm.io.stored.fit",
+    "open_fit": "jjm.io.stored.fit",
     "Normal": "jjm.blocks.likelihoods",
     "LogNormal": "jjm.blocks.likelihoods",
     "Multinomial": "jjm.blocks.likelihoods",
@@ -34,7 +35,7 @@ _HOMES = {
     "project": "jjm.analysis.projection",
     "IndexRule": "jjm.analysis.projection",
     "kobe": "jjm.analysis.status",
-    "write_jjm_results": "jjm.io.official.results",
+    "write_jjm_results": "jjm.io.formats.jjm.results",
     "profile": "jjm.analysis.profiles",
     "profile_interval": "jjm.analysis.profiles",
     "retro": "jjm.analysis.retrospective",
@@ -45,8 +46,8 @@ _HOMES = {
     "sensitivity": "jjm.analysis.sensitivities",
     "sample": "jjm.engine.sampling.run",
     "Posterior": "jjm.engine.sampling.posterior",
-    "save_posterior": "jjm.io.stored_posterior",
-    "open_posterior": "jjm.io.stored_posterior",
+    "save_posterior": "jjm.io.stored.posterior",
+    "open_posterior": "jjm.io.stored.posterior",
     "bayesian_sensitivity": "jjm.io.bayesian_runs",
     "prior_posterior": "jjm.analysis.bayes.priors",
     "plots": "jjm.report",

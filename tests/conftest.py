@@ -8,6 +8,8 @@ import pytest
 
 import jjm
 
+pytest_plugins = ["tests.fixtures.regression", "tests.fixtures.trend"]
+
 # Tests spend their time compiling, not running.
 os.environ.setdefault("JJM_QUICK_COMPILE", "1")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jjm.engine import Fit, Model
+from jjm.engine.batches.refit import Refit
 from jjm.engine.fitting import check_current
-from jjm.engine.refit import Refit
-from jjm.engine.tables import dims_of
+from jjm.engine.results.tables import dims_of
 from jjm.errors import InputError
 
 MOST_IN_HEADLINE = 12  # values of one quantity; a longer one would swamp a table

@@ -9,8 +9,8 @@ import pandas as pd
 from jjm.analysis.batch_table import BatchTable, check_fit, failures
 from jjm.analysis.sources import Source, sampled, with_entries, without_idle
 from jjm.engine import Fit, Model
-from jjm.engine.batch import Options, check_count, refit
-from jjm.engine.refit import Refit
+from jjm.engine.batches.batch import Options, check_count, refit
+from jjm.engine.batches.refit import Refit
 from jjm.errors import InputError
 
 COLUMNS = [

@@ -15,9 +15,9 @@ from jjm.analysis.batch_table import (
     side_by_side,
 )
 from jjm.engine import Fit
-from jjm.engine.batch import Options, check_count, refit
-from jjm.engine.fitting import jittered
-from jjm.engine.refit import Refit
+from jjm.engine.batches.batch import Options, check_count, refit
+from jjm.engine.batches.refit import Refit
+from jjm.engine.optimising.starts import jittered
 from jjm.errors import InputError
 
 APART = 0.5  # standard errors between two estimates that make them different minima, however level

@@ -19,12 +19,13 @@ from jjm.analysis.batch_table import (
     side_by_side,
 )
 from jjm.analysis.sources import sources
-from jjm.engine import Fit, Model, devices
-from jjm.engine.batch import Options, check_count, refit
-from jjm.engine.intervals import Profiler, rise_for
-from jjm.engine.problem import Problem
-from jjm.engine.program import program
-from jjm.engine.search import Progress, Search
+from jjm.engine import Fit, Model, fitting
+from jjm.engine.batches import devices
+from jjm.engine.batches.batch import Options, check_count, refit
+from jjm.engine.compiling.program import program
+from jjm.engine.definition.problem import Problem
+from jjm.engine.optimising.search import Progress, Search
+from jjm.engine.results.intervals import Profiler, rise_for
 from jjm.errors import InputError, suggest
 
 INTERVAL_COLUMNS = ["name", "estimate", "lower", "upper", "level", "lower_status", "upper_status"]
@@ -199,7 +200,7 @@ def profile_interval(
     rows = []
     with devices.using(device):
         for name, position, quantity, scale in wanted:
-            profiler = Profiler(fit, position, quantity, progress)
+            profiler = Profiler(fit, fitting.fit, position, quantity, progress)
             lower, upper = profiler.interval(level)
             values = scale([profiler.centre, lower.value, upper.value])
             rows.append((name, *values, level, lower.status, upper.status))

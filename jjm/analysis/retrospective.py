@@ -7,7 +7,7 @@ import pandas as pd
 
 from jjm.analysis.batch_table import BatchTable, Quantities, check_fit, failures, outcome, side_by_side
 from jjm.engine import Fit
-from jjm.engine.batch import Options, check_count, refit
+from jjm.engine.batches.batch import Options, check_count, refit
 
 
 class Retro(BatchTable):

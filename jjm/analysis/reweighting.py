@@ -9,10 +9,11 @@ import pandas as pd
 
 from jjm.analysis.batch_table import BatchTable, check_fit, failures
 from jjm.analysis.sources import Source, sample_sizes, sampled, weights
-from jjm.engine import Fit, Observed, devices, fitting
-from jjm.engine.batch import check_count, refit
-from jjm.engine.refit import Refit
-from jjm.engine.search import Progress
+from jjm.engine import Fit, Observed, fitting
+from jjm.engine.batches import devices
+from jjm.engine.batches.batch import check_count, refit
+from jjm.engine.batches.refit import Refit
+from jjm.engine.optimising.search import Progress
 from jjm.errors import InputError, suggest
 
 LEAST_ROWS = 3  # the variance of two residuals says next to nothing
@@ -62,7 +63,7 @@ def francis(
     if not tolerance > 0 or not (cap is None or cap > 0):
         raise InputError("the tolerance and the cap must be positive")
     sizes = jax.device_get(sample_sizes(fit.model.problem, fit.estimate))
-    series = _chosen(fit, [each for each in sampled(fit) if each.entry in sizes], only, warnings)
+    series = _chosen(fit, [each for each in sampled(fit, sizes) if each.entry in sizes], only, warnings)
     model, result, weight, rows = fit.model, Refit.of(fit), np.ones(len(series)), []
     for iteration in range(check_count(iterations, "iterations", least=0) + 1):
         multiplier = np.full(len(series), np.nan)

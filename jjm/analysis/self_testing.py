@@ -10,11 +10,11 @@ import pandas as pd
 from jjm.analysis.batch_table import BatchTable, Quantities, check_fit, failures, outcome, side_by_side
 from jjm.analysis.sources import weights, with_entries
 from jjm.engine import Fit, Model, Observed
-from jjm.engine.batch import Options, check_count, refit
-from jjm.engine.intervals import rise_for
-from jjm.engine.observations import spread_over
-from jjm.engine.problem import Problem
-from jjm.engine.program import program
+from jjm.engine.batches.batch import Options, check_count, refit
+from jjm.engine.compiling.program import program
+from jjm.engine.definition.observations import spread_over
+from jjm.engine.definition.problem import Problem
+from jjm.engine.results.intervals import rise_for
 from jjm.errors import InputError
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 from jjm.analysis.batch_table import BatchTable, Quantities, check_fit, failures, outcome, side_by_side
 from jjm.analysis.sources import sources, weights, with_entries, without_idle
 from jjm.engine import Fit, Model, Observed
-from jjm.engine.batch import Options, refit
-from jjm.engine.refit import Refit
+from jjm.engine.batches.batch import Options, refit
+from jjm.engine.batches.refit import Refit
 from jjm.errors import InputError, suggest
 
 

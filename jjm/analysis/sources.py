@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jjm.engine import Fit, Model, Observed
-from jjm.engine.fitting import jittered
-from jjm.engine.layout import Vector
-from jjm.engine.observations import by_row, in_form_of
-from jjm.engine.problem import Problem
-from jjm.engine.program import program
-from jjm.engine.search import Search
+from jjm.engine.compiling.program import program
+from jjm.engine.definition.layout import Vector
+from jjm.engine.definition.observations import by_row, in_form_of
+from jjm.engine.definition.problem import Problem
+from jjm.engine.optimising.search import Search
+from jjm.engine.optimising.starts import jittered
 
 
 class Source(NamedTuple):
@@ -51,10 +51,11 @@ def sample_sizes(problem: Problem, x: jax.Array) -> dict[str, jax.Array]:
     return {d.of: jnp.broadcast_to(d.size, d.expected.shape[:-1]) for d in compositions}
 
 
-def sampled(fit: Fit) -> Iterator[Source]:
+def sampled(fit: Fit, sizes: Mapping[str, Any] | None = None) -> Iterator[Source]:
     """The sources without their compositions of sample size zero, which is how a year is switched off."""
-    composed = any(np.ndim(parts["expected"]) > np.ndim(parts["loss"]) for parts in fit.pointwise.values())
-    sizes = jax.device_get(sample_sizes(fit.model.problem, fit.estimate)) if composed else {}
+    if sizes is None:
+        composed = any(np.ndim(part["expected"]) > np.ndim(part["loss"]) for part in fit.pointwise.values())
+        sizes = jax.device_get(sample_sizes(fit.model.problem, fit.estimate)) if composed else {}
     for source in sources(fit):
         if (rows := source.rows & (sizes.get(source.entry, 1) > 0)).any():
             yield source._replace(rows=rows)

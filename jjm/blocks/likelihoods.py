@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
 
-from jjm.engine.observations import Distribution
-from jjm.engine.priors import HALF_LOG_TWO_PI
+from jjm.engine.definition.observations import Distribution
+from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 
 
 @dataclass(frozen=True)

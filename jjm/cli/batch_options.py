@@ -13,7 +13,7 @@ from jjm.cli.common import finish, progress
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jjm.engine.batch import Options
+    from jjm.engine.batches.batch import Options
 
 DeviceOption = Annotated[
     str | None,
@@ -60,8 +60,8 @@ class Batch:
         self, result: Any, tables: Mapping[str, "pd.DataFrame"], *, converged: bool, **about: Any
     ) -> None:
         """Write the tables, and NAME.json with the warnings and `about`. Then end the command."""
-        from jjm.io.atomic import staged, write_csv
-        from jjm.io.stored_fit import json_text, versions
+        from jjm.io.files.atomic import staged, write_csv
+        from jjm.io.stored.fit import json_text, versions
 
         about = {"format_version": 1, **about, "converged": converged, "warnings": result.warnings}
         with staged(self.out) as stage:
@@ -85,9 +85,9 @@ def batch(
     thorough: bool | None = None,
 ) -> Iterator[Batch]:
     """Check the folder, the device and the scheduler before any fitting."""
-    from jjm.engine import devices
-    from jjm.engine.cluster import connect
-    from jjm.io.atomic import check_writable
+    from jjm.engine.batches import devices
+    from jjm.engine.batches.cluster import connect
+    from jjm.io.files.atomic import check_writable
 
     check_writable(out)
     devices.check_device(device)

@@ -23,7 +23,7 @@ def unambiguous(source: str) -> str:
     """Refuse a name that is both a model and a folder of results, which may be of other data or settings."""
     if not any(os.path.isfile(Path(source, name)) for name in ("fit.nc", "posterior.nc")):
         return source
-    from jjm.io.examples import find_model
+    from jjm.io.model_files.examples import find_model
 
     try:
         model = find_model(source)

@@ -118,8 +118,16 @@ def francis(
     with batch("francis", out, device, scheduler) as run:
         fit = base_fit(source, settings)
         with progress(f"Reweighting {fit.model.name}") as report:
-            chosen = {"only": only or None, "cap": cap, "tolerance": tolerance, "iterations": iterations}
-            result = jjm.francis(fit, **chosen, device=device, client=run.options["client"], progress=report)
+            result = jjm.francis(
+                fit,
+                only=only or None,
+                cap=cap,
+                tolerance=tolerance,
+                iterations=iterations,
+                device=device,
+                client=run.options["client"],
+                progress=report,
+            )
     print_table(result.weights)
     # The reweighted fit has a folder of its own, so that it cannot take the place of the base fit.
     jjm.save_fit(result.fit, out / "reweighted")

@@ -17,10 +17,11 @@ def examples(
 ) -> None:
     """List the bundled examples, or copy one out to edit."""
     from jjm.errors import InputError
-    from jjm.io import examples as bundled
+    from jjm.io.model_files import examples as bundled
+    from jjm.io.model_files.copying import copy_example
 
     if name is not None:
-        path = bundled.copy_example(name, out or Path(name.replace("\\", "/").split("/")[0]))
+        path = copy_example(name, out or Path(name.replace("\\", "/").split("/")[0]))
         print(f"Wrote {path} and the files that it needs. To run it: jjm fit {path}")
     elif out is not None:
         raise InputError("name the example to copy; `jjm examples` lists them.", "--out")

@@ -38,17 +38,17 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a model, with standard errors."""
-    from jjm.io.atomic import check_spares_inputs, check_writable
+    from jjm.io.files.atomic import check_spares_inputs, check_writable
 
     check_writable(out)
     model = load_model(source, settings)
     check_spares_inputs(out, ("series.csv", "parameters.csv"), model.inputs.values())
     if start is not None:
-        from jjm.io.official.parameters import start_from_par
+        from jjm.io.formats.jjm.parameters import start_from_par
 
         model = start_from_par(model, start)
     if jjm_results is not None:
-        from jjm.io.official import results
+        from jjm.io.formats.jjm import results
 
         check_writable(jjm_results)
         results.check_reportable(model)

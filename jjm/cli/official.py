@@ -89,14 +89,14 @@ def _with_mean_recruitment(model: "CatchAtAge", value: float, stock: int, regime
 
 
 def _model(flags: dict[str, Any]) -> "CatchAtAge":
+    from jjm.io.files.text import find_file
     from jjm.io.load import read_source
-    from jjm.io.text import find_file
 
     source = read_source(find_file(flags["-ind"], file=_SOURCE, place="-ind"))
     if source.spec.kind != "catch_at_age":
         raise InputError("this is not a catch-at-age model. Use 'jjm fit'.", source.path)
 
-    from jjm.io.official.parameters import start_from_par
+    from jjm.io.formats.jjm.parameters import start_from_par
     from jjm.models.catch_at_age.model import CatchAtAge
 
     keys = {"-fut_sel": "future_selectivity_years", "-msy_sel": "msy_selectivity_years"}
@@ -117,14 +117,14 @@ def _model(flags: dict[str, Any]) -> "CatchAtAge":
 
 def run(arguments: list[str]) -> int:
     """Fit, write the official program's files in the working folder, and return the exit status."""
-    from jjm.io.atomic import check_writable
+    from jjm.io.files.atomic import check_writable
 
     flags = parse(arguments)
     check_writable(Path())
     model = _model(flags)
 
-    from jjm.io.official.quantities import DEFAULT_CATCH
-    from jjm.io.official.results import write_run
+    from jjm.io.formats.jjm.quantities import DEFAULT_CATCH
+    from jjm.io.formats.jjm.results import write_run
 
     with progress(f"Fitting {model.name}") as report:
         result = jjm.fit(model, hessian=not flags.keys() & {"-nohess", "-est"}, progress=report)

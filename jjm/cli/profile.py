@@ -108,7 +108,7 @@ def interval(
 ) -> None:
     """Find profile-likelihood intervals."""
     with batch("intervals", out, device, None) as run:
-        from jjm.engine.intervals import rise_for
+        from jjm.engine.results.intervals import rise_for
 
         rise_for(level)
         fit = base_fit(source, settings)

@@ -93,12 +93,12 @@ def project(
     1.25 times the last year's F, Fmsy, and the last year's catch.
     """
     from jjm.analysis.projection.settings import read_settings
-    from jjm.io.atomic import check_writable, staged, write_csv
+    from jjm.io.files.atomic import check_writable, staged, write_csv
     from jjm.io.load import parse_settings
-    from jjm.io.stored_fit import json_text, versions
-    from jjm.io.stored_posterior import is_stored_posterior
+    from jjm.io.stored.fit import json_text, versions
+    from jjm.io.stored.posterior import is_stored_posterior
 
-    arguments = {
+    arguments: dict[str, Any] = {
         "f_multipliers": _each(f, _number, "--f"),
         "fmsy_multipliers": _each(fmsy, _number, "--fmsy"),
         "catches": _each(catch, _by_name, "--catch"),
@@ -107,6 +107,7 @@ def project(
         "options": parse_settings(option) if option else None,
     } | {"years": years, "replicates": replicates, "seed": seed, "limit": limit}
     check_writable(out)
+    origin: jjm.Fit | jjm.Posterior
     try:
         if not is_stored_posterior(source):
             origin = base_fit(source, settings, check=lambda model: read_settings(model, arguments))

@@ -77,8 +77,8 @@ def sample(
     """Draw from a model's posterior by NUTS."""
     from jjm.analysis.bayes.priors import with_priors
     from jjm.engine.sampling.run import Options, draw
-    from jjm.io.atomic import check_writable
     from jjm.io.bayesian_runs import parse_prior
+    from jjm.io.files.atomic import check_writable
 
     options = Options(chains, draws, warmup, target_accept, max_depth, seed).checked()
     check_writable(out)
@@ -131,11 +131,12 @@ def bayesian_sensitivity(
     scheduler: SchedulerOption = None,
 ) -> None:
     """Compare status and risk between posteriors under other priors, fixed values and models."""
-    from jjm.io.atomic import check_writable, staged
-    from jjm.io.stored_posterior import is_stored_posterior
+    from jjm.io.files.atomic import check_writable, staged
+    from jjm.io.stored.posterior import is_stored_posterior
 
     check_writable(out)
     values = {name: _numbers(texts) for name, texts in _by_name(fixed, "M=0.2,0.3").items()}
+    base: jjm.Posterior | jjm.Model
     if is_stored_posterior(source):
         base = jjm.open_posterior(source)
         if settings:
@@ -170,9 +171,9 @@ def bayesian_sensitivity(
 
 
 def _write(result: "BayesianSensitivity", folder: "Path") -> None:
-    from jjm.io.atomic import safe_name, write_csv
-    from jjm.io.stored_fit import json_text, versions
-    from jjm.io.stored_posterior import write_posterior_files
+    from jjm.io.files.atomic import safe_name, write_csv
+    from jjm.io.stored.fit import json_text, versions
+    from jjm.io.stored.posterior import write_posterior_files
 
     places = {name: f"posteriors/{i}_{safe_name(name)}" for i, name in enumerate(result.posteriors)}
     for name, place in places.items():

@@ -3,10 +3,11 @@
 Importing it switches JAX to float64 and turns on JAX's persistent compile cache.
 """
 
-from jjm.engine import runtime as runtime
+from jjm.engine.compiling import runtime as runtime
+from jjm.engine.definition import priors
+from jjm.engine.definition.model import Model
+from jjm.engine.definition.observations import Distribution, Labels, Observed
 from jjm.engine.fitting import fit
-from jjm.engine.model import Model
-from jjm.engine.observations import Distribution, Labels, Observed
-from jjm.engine.result import Fit
+from jjm.engine.results.result import Fit
 
-__all__ = ["Distribution", "Fit", "Labels", "Model", "Observed", "fit"]
+__all__ = ["Distribution", "Fit", "Labels", "Model", "Observed", "fit", "priors"]

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from numbers import Real
 from os import PathLike
@@ -14,15 +14,15 @@ from jjm.analysis.bayes.priors import with_priors
 from jjm.analysis.bayes.runs import BASE, BayesianSensitivity, Run, compare, model_of
 from jjm.analysis.bayes.status import parse_risks
 from jjm.engine import Fit, Model
-from jjm.engine.cluster import connect
-from jjm.engine.priors import FAMILIES
+from jjm.engine.batches.cluster import connect
+from jjm.engine.definition.priors import FAMILIES
+from jjm.engine.optimising.search import Progress
 from jjm.engine.sampling.posterior import Posterior
 from jjm.engine.sampling.run import Options
-from jjm.engine.search import Progress
 from jjm.errors import InputError, suggest
 from jjm.io.load import load
-from jjm.io.stored_fit import open_fit
-from jjm.io.stored_posterior import is_stored_posterior, open_posterior
+from jjm.io.stored.fit import open_fit
+from jjm.io.stored.posterior import is_stored_posterior, open_posterior
 
 
 def parse_prior(text: str) -> Any:
@@ -62,6 +62,30 @@ def _each(values: Any) -> list[Any]:
     return list(values) if several else [values]
 
 
+def _other_priors(model: Model, priors: Mapping[str, Any]) -> Iterator[tuple[str, Model]]:
+    for name, given in priors.items():
+        for each in _each(given):
+            prior = parse_prior(each) if isinstance(each, str) else each
+            changed = with_priors(model, {name: prior})
+            yield f"{name} ~ {_prior_name(prior)}", changed
+
+
+def _other_values(model: Model, fixed: Mapping[str, Any]) -> Iterator[tuple[str, Model]]:
+    for name, given in fixed.items():
+        for value in _each(given):
+            changed = model.fix({name: value})
+            shown = f"{value:g}" if isinstance(value, Real) else str(value)
+            yield f"{name} = {shown}", changed
+
+
+def _named(models: Iterable[Any] | Mapping[str, Any]) -> list[tuple[str, Run]]:
+    if isinstance(models, str | PathLike | Model | Fit | Posterior):
+        models = [models]
+    if isinstance(models, Mapping):
+        return [(str(name), open_run(each)) for name, each in models.items()]
+    return [(model_of(run).name, run) for run in map(open_run, models)]
+
+
 def bayesian_sensitivity(
     base: Any,
     *,
@@ -98,21 +122,12 @@ def bayesian_sensitivity(
     if not all(isinstance(each or {}, Mapping) for each in (priors, fixed)):
         raise InputError("priors and fixed are dicts, from a parameter's name to one alternative or a list")
     runs = {BASE: open_run(base)}
-    model, named = model_of(runs[BASE]), []
-    for name, given in (priors or {}).items():
-        for prior in (parse_prior(each) if isinstance(each, str) else each for each in _each(given)):
-            changed = with_priors(model, {name: prior})
-            named.append((f"{name} ~ {_prior_name(prior)}", changed))
-    for name, given in (fixed or {}).items():
-        for value in _each(given):
-            changed = model.fix({name: value})
-            named.append((f"{name} = {value:g}" if isinstance(value, Real) else f"{name} = {value}", changed))
-    models = [models] if isinstance(models, str | PathLike | Model | Fit | Posterior) else models
-    if isinstance(models, Mapping):
-        named += [(str(name), open_run(each)) for name, each in models.items()]
-    else:
-        named += [(model_of(run).name, run) for run in map(open_run, models)]
-    for name, run in named:
+    model = model_of(runs[BASE])
+    for name, run in (
+        *_other_priors(model, priors or {}),
+        *_other_values(model, fixed or {}),
+        *_named(models),
+    ):
         while name in runs:
             name = f"{name} ({len(runs) + 1})"
         runs[name] = run

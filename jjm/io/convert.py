@@ -4,9 +4,9 @@ import warnings
 from pathlib import Path
 
 from jjm.errors import InputError, InputWarning
-from jjm.io.atomic import safe_name, write_files
+from jjm.io.files.atomic import safe_name, write_files
+from jjm.io.files.text import StrPath
 from jjm.io.load import read_source
-from jjm.io.text import StrPath
 
 
 def convert(source: StrPath, folder: StrPath, *, overwrite: bool = False) -> Path:
@@ -14,11 +14,11 @@ def convert(source: StrPath, folder: StrPath, *, overwrite: bool = False) -> Pat
     read = read_source(source)
     stem = safe_name(read.path.stem)
     if read.path.suffix.lower() == ".ctl":
-        from jjm.io.catch_at_age.write import model_files
+        from jjm.io.model_files.catch_at_age.write import model_files
 
         write_files(folder, model_files(read.spec, stem), overwrite=overwrite)
         return Path(folder, f"{stem}.toml")
-    from jjm.io.official import write_control
+    from jjm.io.formats.jjm import write_control
 
     if read.spec.kind != "catch_at_age":
         raise InputError(

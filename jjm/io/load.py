@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jjm.errors import InputError, InputWarning, suggest
-from jjm.io import kinds
-from jjm.io.examples import find_model, model_name
-from jjm.io.model_file import COMMAND_LINE, parse_toml, read_model_file, split_key
-from jjm.io.text import StrPath, legible, record_inputs
+from jjm.io.files.text import StrPath, legible, record_inputs
+from jjm.io.model_files import kinds
+from jjm.io.model_files.examples import find_model, model_name
+from jjm.io.model_files.source import COMMAND_LINE, parse_toml, read_model_file, split_key
 
 if TYPE_CHECKING:
     from jjm.engine import Model
@@ -57,7 +57,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def _read_toml(path: Path, settings: Mapping[str, Any]) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-    from jjm.io.schema import validate
+    from jjm.io.model_files.schema import validate
 
     source, fixed = read_model_file(path), {}
     schema = kinds.part(source.kind, "schema")
@@ -82,7 +82,7 @@ def read_source(source: StrPath, settings: Mapping[str, Any] | None = None) -> S
     with record_inputs() as inputs, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         if path.suffix.lower() == ".ctl":
-            from jjm.io.official import read_control
+            from jjm.io.formats.jjm import read_control
 
             spec, fixed, projection = read_control(path), dict(settings or {}), dict[str, Any]()
         else:

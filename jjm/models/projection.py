@@ -62,6 +62,7 @@ class Projector:
     fleets: Sequence[str]
     fleet_stock: Any  # [F]: the position of each fleet's stock
     past_catch: Any  # [years, F], ending with the last fitted year
+    last_catch_year: int | None = None  # if the model's last year is later, for an index at its start
     past_indices: Mapping[str, Any] = field(default_factory=dict)  # I series that end likewise; NaN in a gap
     normals: int = 0  # how many of each a step takes
     uniforms: int = 0

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from jjm.errors import InputError
-from jjm.io.atomic import FORMULA
-from jjm.io.model_file import COMMAND_LINE
-from jjm.io.text import StrPath, read_text
+from jjm.io.files.atomic import FORMULA
+from jjm.io.files.text import StrPath, read_text
+from jjm.io.model_files.source import COMMAND_LINE
 
 if TYPE_CHECKING:
     from jjm.engine import Fit
@@ -149,14 +149,14 @@ class Folder:
 
     @cached_property
     def posterior(self) -> "Posterior | None":
-        from jjm.io.stored_posterior import open_posterior
+        from jjm.io.stored.posterior import open_posterior
 
         return open_posterior(self.path) if self._has("posterior.nc") else None
 
     @cached_property
     def fit(self) -> "Fit | None":
         """That of `fit.nc`, or else the one that the posterior started from."""
-        from jjm.io.stored_fit import open_fit
+        from jjm.io.stored.fit import open_fit
 
         if self._has("fit.nc"):
             return open_fit(self.path)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jinja2
 
 import jjm
-from jjm.io.atomic import check_writable, write_files
-from jjm.io.text import StrPath
+from jjm.io.files.atomic import check_writable, write_files
+from jjm.io.files.text import StrPath
 from jjm.report import sections
 from jjm.report.blocks import Section, cell
 from jjm.report.folder import KINDS, SETTING, Folder

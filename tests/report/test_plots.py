@@ -1,7 +1,6 @@
 """Figures show the numbers that they should. The toy model's are known by hand."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from pytest import approx
 import jjm
 from jjm.report import plots, style
 from jjm.report.plots.common import NothingToDraw
+from tests.paths import SMALL_CTL
 
 pytestmark = pytest.mark.filterwarnings("ignore::jjm.errors.InputWarning")
 YEARS = np.array([2001, 2002, 2003])
@@ -180,7 +180,7 @@ BY_AGE = ["stock_recruit", "selectivity", "compositions", "composition_residuals
 @pytest.mark.parametrize(
     ("source", "more"),
     [
-        (Path(__file__).parents[1] / "official" / "small.ctl", [*BY_AGE, "mean_age"]),
+        (SMALL_CTL, [*BY_AGE, "mean_age"]),
         ("horse_mackerel/base", BY_AGE),
         ("jma7/declivis", ["yield_per_recruit", "stock_recruit"]),
     ],

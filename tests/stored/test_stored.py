@@ -13,8 +13,9 @@ import pandas as pd
 import pytest
 
 import jjm
-from jjm.engine import batch, checkpoint
-from jjm.io import stored_fit, stored_posterior
+from jjm.engine.batches import batch, checkpoint
+from jjm.io.stored import fit as stored_fit
+from jjm.io.stored import posterior as stored_posterior
 
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("error::jjm.errors.InputWarning")

@@ -15,7 +15,7 @@ LIKELIHOOD = "likelihood"
 
 def terms_of(posterior: Posterior, scaled: str) -> list[str]:
     """The terms of the objective that "prior", "likelihood" or a component's name stands for."""
-    objective = posterior._group("objective")
+    objective = posterior.group_data("objective")
     names = [str(name) for name in objective["term"].values]
     if scaled in names:
         return [scaled]
@@ -26,7 +26,7 @@ def terms_of(posterior: Posterior, scaled: str) -> list[str]:
 
 def log_density(posterior: Posterior, terms: Sequence[str]) -> Any:
     """Those terms' log density [chain, draw]."""
-    return -posterior._group("objective")["value"].sel(term=list(terms)).sum("term").values
+    return -posterior.group_data("objective")["value"].sel(term=list(terms)).sum("term").values
 
 
 def _psis(log_ratios: Any, efficiency: float) -> tuple[Any, Any]:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid, trapezoid
 
-from jjm.engine import Model, priors
-from jjm.engine.layout import fill
+from jjm.engine import Model
+from jjm.engine.definition import priors
+from jjm.engine.definition.layout import Vector, fill
 from jjm.engine.sampling.posterior import Posterior
 from jjm.engine.sampling.support import Support
 from jjm.errors import InputError
@@ -21,39 +22,51 @@ INSET = 1e-9  # a density may be infinite at the end of its range, so a bound st
 
 def with_priors(model: Model, given: Mapping[str, Any]) -> Model:
     """The model with these priors. Their parameters are estimated, within the range that the prior has."""
-    # `fix` only moves a start here. With `keep_prior`, a model does not take it for a value that is set.
     for name, prior in given.items():
-        leaf = name.partition("[")[0].strip()
-        if leaf not in model.elements.labels and f"log_{leaf}" in model.elements.labels:
-            if not isinstance(prior, priors.LogNormal):
-                raise InputError(
-                    f"the model estimates log_{leaf}: give that a prior, or give {leaf} a lognormal one"
-                )
-            priors.checked(name, prior, model.elements.find(f"log_{name}").shape)
-            name, prior = f"log_{name}", priors.Normal(np.log(prior.median), prior.sd)
+        name, prior = _on_estimated_scale(model, name, prior)
         at = model.elements.find(name)
-        if (ends := priors.limits(prior)) is not None:
-            moved = np.clip(model.start[at], *(fill(name, end, at.shape) for end in ends))
-            if (moved != model.start[at]).any():
-                model = model.with_priors({name: priors.Flat()}).fix({name: moved}, keep_prior=True)
+        lower, upper, start = _room(model, name, prior)
+        if (start != model.start[at]).any():
+            # `fix` only moves the start. With `keep_prior`, a model does not take it for a value that is set.
+            model = model.with_priors({name: priors.Flat()}).fix({name: start}, keep_prior=True)
         model = model.with_priors({name: prior})
-        lower, upper = model.lower[at], model.upper[at]
-        if isinstance(prior, priors.Beta):
-            inset = INSET * np.subtract(prior.upper, prior.lower)
-            lower, upper = np.maximum(lower, prior.lower + inset), np.minimum(upper, prior.upper - inset)
-            middle = (lower + upper) / 2
-        elif isinstance(prior, priors.LogNormal | priors.LogPenalty | priors.Gamma):
-            first, second = vars(prior).values()
-            middle = np.minimum(np.divide(first, second) if isinstance(prior, priors.Gamma) else first, upper)
-            lower = np.maximum(lower, INSET * middle)
-        if not np.all(lower < upper):
-            raise InputError(f"the prior of '{name}' has no room within that parameter's bounds")
-        if (lower != model.lower[at]).any() or (upper != model.upper[at]).any():
-            if not (inside := (lower <= model.start[at]) & (model.start[at] <= upper)).all():
-                model = model.fix({name: np.where(inside, model.start[at], middle)}, keep_prior=True)
+        if (lower > model.lower[at]).any() or (upper < model.upper[at]).any():
             model = model.with_bounds({name: (lower, upper)})
-        model = model if model.free[at].all() else model.release([name])
+        if not model.free[at].all():
+            model = model.release([name])
     return model
+
+
+def _on_estimated_scale(model: Model, name: str, prior: Any) -> tuple[str, Any]:
+    """A lognormal prior on `x` is a normal one on `log_x`, where that is what the model estimates."""
+    leaf = name.partition("[")[0].strip()
+    if leaf in model.elements.labels or f"log_{leaf}" not in model.elements.labels:
+        return name, prior
+    if not isinstance(prior, priors.LogNormal):
+        raise InputError(f"the model estimates log_{leaf}: give that a prior, or give {leaf} a lognormal one")
+    priors.checked(name, prior, model.elements.find(f"log_{name}").shape)
+    return f"log_{name}", priors.Normal(np.log(prior.median), prior.sd)
+
+
+def _room(model: Model, name: str, prior: Any) -> tuple[Vector, Vector, Vector]:
+    """The parameter's bounds within the range of a prior, and a start between them."""
+    at = model.elements.find(name)
+    priors.checked(name, prior, at.shape)
+    lower, upper = (ends[at] for ends in model.stated_bounds or (model.lower, model.upper))
+    start = fallback = model.start[at]
+    if (ends := priors.limits(prior)) is not None:  # `Model.with_priors` narrows the bounds to these
+        return lower, upper, np.clip(start, *(fill(name, end, at.shape) for end in ends))
+    if isinstance(prior, priors.Beta):
+        inset = INSET * np.subtract(prior.upper, prior.lower)
+        lower, upper = np.maximum(lower, prior.lower + inset), np.minimum(upper, prior.upper - inset)
+        fallback = (lower + upper) / 2
+    elif isinstance(prior, priors.LogNormal | priors.LogPenalty | priors.Gamma):
+        first, second = vars(prior).values()
+        fallback = np.minimum(np.divide(first, second) if isinstance(prior, priors.Gamma) else first, upper)
+        lower = np.maximum(lower, INSET * fallback)
+    if not np.all(lower < upper):
+        raise InputError(f"the prior of '{name}' has no room within that parameter's bounds")
+    return lower, upper, np.where((lower <= start) & (start <= upper), start, fallback)
 
 
 class Marginal(NamedTuple):

@@ -10,11 +10,11 @@ import pandas as pd
 from jjm.analysis.bayes import power_scaling, status
 from jjm.analysis.bayes.priors import prior_posterior
 from jjm.engine import Fit, Model, fit
-from jjm.engine.cluster import Lost, spread
+from jjm.engine.batches.cluster import Lost, spread
+from jjm.engine.optimising.search import Progress
 from jjm.engine.sampling.groups import variables
 from jjm.engine.sampling.posterior import Posterior
 from jjm.engine.sampling.run import Options, draw
-from jjm.engine.search import Progress
 from jjm.errors import InputError, suggest
 
 BASE = "base"
@@ -118,59 +118,98 @@ def compare(
     _check(runs, start, [*(quantities or ()), *risks], scaled)
     jobs = {name: _Job(run, options) for name, run in runs.items() if not isinstance(run, Posterior)}
     results: dict[str, Any] = {**runs, **_run_all(jobs, client, report)}
-    if isinstance(base := results[BASE], Lost):
+    base = results[BASE]
+    if isinstance(base, Lost):
         raise InputError(f"the base run failed: {base.reason}")
 
-    notes, weights, ks, jobs = [], {}, {}, {}
-    if scaled and "powers" in base.diagnostics:
+    scaling = _power_scaled(base, scaled, powers, report)
+    results |= dict.fromkeys(scaling.pareto_k, base)
+    afresh = {name: _Job(start, options, each) for name, each in scaling.afresh.items()}
+    results |= _run_all(afresh, client, report)
+
+    posteriors = {
+        name: each
+        for name, each in results.items()
+        if not (isinstance(each, Lost) or name in scaling.weights)
+    }
+    if quantities is None:
+        quantities = [name for each in posteriors.values() for name in status.headline(each)]
+    table, notes = _tabulate(results, scaling, list(dict.fromkeys([*quantities, *risks])), risks)
+    unscaled = {name: each for name, each in posteriors.items() if name not in scaling.pareto_k}
+    return BayesianSensitivity(table, _priors_against(unscaled), posteriors, [*scaling.notes, *notes])
+
+
+class _Scaling(NamedTuple):
+    """The power-scaled runs, by name."""
+
+    pareto_k: dict[str, float]
+    weights: dict[str, np.ndarray]  # of the base's draws, where importance sampling can be trusted
+    afresh: dict[str, dict[str, float]]  # the power of each term, where it cannot
+    notes: list[str]
+
+
+def _power_scaled(
+    base: Posterior, parts: Sequence[str], powers: Sequence[float], report: Progress
+) -> _Scaling:
+    if parts and "powers" in base.diagnostics:
         raise InputError("this posterior is power-scaled already: start from the base run's")
-    for part in scaled:
+    scaling = _Scaling({}, {}, {}, [])
+    for part in parts:
         terms = power_scaling.terms_of(base, part)
-        if not np.ptp(density := power_scaling.log_density(base, terms)) > 0:
-            notes.append(
-                f"The base run's {part} holds only declared priors, which are scaled together as 'prior'."
-                if part != "prior" and part in {term.component for term in start.model.priors}
-                else f"The base run's {part} is flat, so it was not power-scaled."
-            )
+        density = power_scaling.log_density(base, terms)
+        if not np.ptp(density) > 0:
+            scaling.notes.append(_why_flat(part, base.fit.model))
             continue
         for power in powers:
             name = f"{part}^{power:g}"
-            share, ks[name] = power_scaling.importance_weights((power - 1) * density)
-            results[name] = base
-            if ks[name] <= power_scaling.largest_k(density.size):
-                weights[name] = share
+            weights, k = power_scaling.importance_weights((power - 1) * density)
+            scaling.pareto_k[name] = k
+            if k <= power_scaling.largest_k(density.size):
+                scaling.weights[name] = weights
             else:
-                report(f"{name}: Pareto k is {ks[name]:.2f}, so it is sampled afresh")
-                jobs[name] = _Job(start, options, dict.fromkeys(terms, power))
-    results |= _run_all(jobs, client, report)
+                report(f"{name}: Pareto k is {k:.2f}, so it is sampled afresh")
+                scaling.afresh[name] = dict.fromkeys(terms, power)
+    return scaling
 
-    posteriors = {k: each for k, each in results.items() if not isinstance(each, Lost) and k not in weights}
-    if quantities is None:
-        quantities = [name for each in posteriors.values() for name in status.headline(each)]
-    names, parts = list(dict.fromkeys([*quantities, *risks])), []
+
+def _why_flat(part: str, model: Model) -> str:
+    if part != "prior" and part in {term.component for term in model.priors}:
+        return f"The base run's {part} holds only declared priors, which are scaled together as 'prior'."
+    return f"The base run's {part} is flat, so it was not power-scaled."
+
+
+def _tabulate(
+    results: Mapping[str, Posterior | Lost],
+    scaling: _Scaling,
+    quantities: list[str],
+    risks: Mapping[str, status.Risk],
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of every run, and its warnings."""
+    parts, notes = [], []
     for name, result in results.items():
-        about = {
-            "run": name,
-            "method": "PSIS" if name in weights else "NUTS",
-            "pareto_k": ks.get(name, np.nan),
-        }
+        weights = scaling.weights.get(name)
+        method = "NUTS" if weights is None else "PSIS"
+        about = {"run": name, "method": method, "pareto_k": scaling.pareto_k.get(name, np.nan)}
         if isinstance(result, Lost):
             notes.append(f"{name}: the run failed: {result.reason}")
             parts.append(pd.DataFrame([about | {"converged": False}]))
             continue
         checks = result.diagnostics
-        notes += [] if name in weights else [f"{name}: {text}" for text in checks["warnings"]]
-        rows = status.summarise(result, names, {**status.RISKS, **risks}, weights.get(name))
+        if weights is None:
+            notes += [f"{name}: {text}" for text in checks["warnings"]]
+        rows = status.summarise(result, quantities, {**status.RISKS, **risks}, weights)
         notes += [
             f"{name}: {quantity} does not exist in {share:.1%} of the posterior; the rest is reported."
             for quantity, share in rows.loc[rows["missing"] > 0, ["quantity", "missing"]].to_numpy()
         ]
-        parts.append(
-            (rows if len(rows) else rows.reindex([0])).assign(**about, **{k: checks[k] for k in _CHECKS})
-        )
+        if rows.empty:
+            rows = rows.reindex([0])
+        parts.append(rows.assign(**about, **{key: checks[key] for key in _CHECKS}))
     table = pd.concat(parts, ignore_index=True)
-    table = table[["run", "method", *table.columns.drop(["run", "method"])]]
-    against = {name: prior_posterior(each) for name, each in posteriors.items() if name not in ks}
-    against = {name: each for name, each in against.items() if len(each)} or {BASE: against[BASE]}
-    listed = pd.concat(against, names=["run", None]).reset_index("run").reset_index(drop=True)
-    return BayesianSensitivity(table, listed, posteriors, notes)
+    return table[["run", "method", *table.columns.drop(["run", "method"])]], notes
+
+
+def _priors_against(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
+    tables = {name: prior_posterior(each) for name, each in posteriors.items()}
+    tables = {name: each for name, each in tables.items() if len(each)} or {BASE: tables[BASE]}
+    return pd.concat(tables, names=["run", None]).reset_index("run").reset_index(drop=True)

@@ -48,7 +48,7 @@ def parse_risks(texts: Iterable[str]) -> dict[str, Risk]:
 
 def _latest(posterior: Posterior, name: str) -> Any:
     """A variable's draws, for the last fitted year if it is by year."""
-    array = posterior._group("posterior")[name]
+    array = posterior.group_data("posterior")[name]
     if "year" not in array.dims:
         return array
     model = posterior.fit.model
@@ -57,7 +57,7 @@ def _latest(posterior: Posterior, name: str) -> Any:
 
 def headline(posterior: Posterior) -> list[str]:
     """The variables that tell a stock's status, or, in a model with none of them, all the short ones."""
-    data = posterior._group("posterior")
+    data = posterior.group_data("posterior")
     most = MOST_VALUES * data.sizes["chain"] * data.sizes["draw"]
     short = [str(name) for name in data if _latest(posterior, str(name)).size <= most]
     return [name for name in STATUS if name in data] or short or [str(name) for name in data]
@@ -65,7 +65,7 @@ def headline(posterior: Posterior) -> list[str]:
 
 def _series(posterior: Posterior, names: Iterable[str]) -> Iterator[tuple[dict[str, Any], Any]]:
     for name in names:
-        if name in posterior._group("posterior"):
+        if name in posterior.group_data("posterior"):
             array = _latest(posterior, name).transpose(..., *SAMPLE)
             year = int(array["year"]) if "year" in array.coords else None
             for at in np.ndindex(array.shape[:-2]):

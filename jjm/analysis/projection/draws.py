@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import LinAlgError, blas, cholesky, eigh, qr
 
 from jjm.engine import Fit
-from jjm.engine.curvature import Matrix, unit_diagonal
-from jjm.engine.layout import Indices
+from jjm.engine.definition.layout import Indices
+from jjm.engine.optimising.curvature import Matrix, unit_diagonal
 from jjm.errors import InputError
 
 FAR = 8.0  # standard errors: a bound beyond this is never met

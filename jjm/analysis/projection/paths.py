@@ -15,12 +15,13 @@ from jax.flatten_util import ravel_pytree
 from jjm.analysis.projection.draws import Spread
 from jjm.analysis.projection.rules import Seen
 from jjm.analysis.projection.scenarios import Scenario, table_of
-from jjm.engine import Model, delta
-from jjm.engine.curvature import Matrix
-from jjm.engine.layout import Vector
-from jjm.engine.problem import Problem
-from jjm.engine.program import program
-from jjm.engine.runtime import on_all_cores
+from jjm.engine import Model
+from jjm.engine.compiling.program import program
+from jjm.engine.compiling.runtime import on_all_cores
+from jjm.engine.definition.layout import Vector
+from jjm.engine.definition.problem import Problem
+from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.results import delta
 from jjm.errors import InputError
 from jjm.models.projection import Kind, Projector, Start, Year
 

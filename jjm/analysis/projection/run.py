@@ -13,9 +13,9 @@ from jjm.analysis.projection.rules import first_seen
 from jjm.analysis.projection.scenarios import Scenario, under
 from jjm.analysis.projection.settings import Settings, read_settings
 from jjm.engine import Fit
+from jjm.engine.compiling.runtime import on_all_cores
+from jjm.engine.definition.problem import Problem
 from jjm.engine.laplace import covering
-from jjm.engine.problem import Problem
-from jjm.engine.runtime import on_all_cores
 from jjm.errors import InputError
 from jjm.models.projection import Start
 

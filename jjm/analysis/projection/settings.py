@@ -85,7 +85,7 @@ def read_settings(model: Model, arguments: Mapping[str, Any]) -> Settings:
     asked = given if given.keys() & KEYS else stated
     chosen, last_catch = bool(asked.keys() & KEYS), float(f"{np.sum(projector.past_catch[-1]):.10g}")
     usual = {"f_multipliers": [0, 0.75, 1, 1.25], "fmsy_multipliers": [1], "catches": [last_catch]}
-    last_year = getattr(model, "last_catch_year", model.last_year)
+    last_year = model.last_year if projector.last_catch_year is None else projector.last_catch_year
     with source(*KEYS):
         listed = scenarios(asked if chosen else usual, projector, last_year, years)
     if not replicates and any(each.rule is not None for each in listed):

@@ -120,8 +120,8 @@ class Job:
 @contextmanager
 def job(context: typer.Context, out: Path, columns: Sequence[str] | None) -> Iterator[Job]:
     """Write the job's files, with a record of its options, inputs and warnings."""
-    from jjm.io.atomic import check_writable, csv_text, write_files
-    from jjm.io.text import record_inputs
+    from jjm.io.files.atomic import check_writable, csv_text, write_files
+    from jjm.io.files.text import record_inputs
 
     check_writable(out)
     run = Job(dict(pair(text, "--column", "WORD=HEADER") for text in columns or ()))
@@ -146,7 +146,7 @@ def job(context: typer.Context, out: Path, columns: Sequence[str] | None) -> Ite
 
 def examples(out: OutOption = Path("simulated")) -> None:
     """Copy out the simulated tables. Any command also reads them in place, as simulated/NAME."""
-    from jjm.io.atomic import write_files
+    from jjm.io.files.atomic import write_files
     from jjm.surveys.examples import FOLDER
 
     files = {path.name: path.read_bytes() for path in sorted(FOLDER.iterdir()) if path.is_file()}

@@ -205,7 +205,7 @@ def split(
     out: OutOption = DEFAULT_OUT,
 ) -> None:
     """Split a catch history, tows or an index by species."""
-    from jjm.io.atomic import safe_name
+    from jjm.io.files.atomic import safe_name
     from jjm.surveys import split_by_species
 
     with job(context, out, column) as run:

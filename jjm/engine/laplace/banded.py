@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jjm.engine.curvature import Matrix, inverse_root
-from jjm.engine.layout import Indices, Mask, Vector
+from jjm.engine.definition.layout import Indices, Mask, Vector
+from jjm.engine.optimising.curvature import Matrix, inverse_root
 
 
 class Banded(NamedTuple):

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from scipy.sparse import csr_array
 
-from jjm.engine import delta
-from jjm.engine.curvature import Matrix
+from jjm.engine.definition.layout import Indices, Mask, Vector
 from jjm.engine.laplace import programs
 from jjm.engine.laplace.marginal import Marginal, Mode
 from jjm.engine.laplace.sparsity import CHUNK, probe_vector, sparse_rows, unit_vectors
-from jjm.engine.layout import Indices, Mask, Vector
-from jjm.engine.result import Fit
+from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.results import delta
+from jjm.engine.results.result import Fit
 
 MOST_IN_COVARIANCE = 500  # random effects, above which a fit's covariance is of the fixed effects alone
 NEAR_BOUND = 2.0  # conditional standard deviations

@@ -7,18 +7,19 @@ from typing import NoReturn
 
 import numpy as np
 
-from jjm.engine import delta
-from jjm.engine.fitting import best_of, check_start, conclude
+from jjm.engine.compiling.runtime import in_background
+from jjm.engine.definition.layout import Vector
+from jjm.engine.definition.model import Model
 from jjm.engine.laplace import programs
 from jjm.engine.laplace.errors import MOST_IN_COVARIANCE, Uncertainty, near_bounds
 from jjm.engine.laplace.marginal import Marginal
 from jjm.engine.laplace.search import MarginalSearch
-from jjm.engine.layout import Vector
-from jjm.engine.lbfgs import Point
-from jjm.engine.model import Model
-from jjm.engine.result import Fit
-from jjm.engine.runtime import in_background
-from jjm.engine.search import Minimum, Progress
+from jjm.engine.optimising.lbfgs import Point
+from jjm.engine.optimising.search import Minimum, Progress
+from jjm.engine.optimising.starts import best_of, check_start
+from jjm.engine.results import delta
+from jjm.engine.results.conclusion import conclude
+from jjm.engine.results.result import Fit
 from jjm.errors import InputError
 
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jjm.engine.curvature import Matrix
+from jjm.engine.definition.layout import Indices, Mask, Vector
+from jjm.engine.definition.model import Model
+from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.engine.laplace import programs
 from jjm.engine.laplace.banded import Banded, Colouring, Factor
 from jjm.engine.laplace.sparsity import AGREEMENT, probe_vector, symmetric_pattern
-from jjm.engine.layout import Indices, Mask, Vector
-from jjm.engine.lbfgs import ROUNDING, SUFFICIENT_DECREASE
-from jjm.engine.model import Model
-from jjm.engine.priors import HALF_LOG_TWO_PI
+from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.optimising.lbfgs import ROUNDING, SUFFICIENT_DECREASE
 
 COMPONENT = "laplace"
 MOST_STEPS = 200  # of Newton's method, rejected ones included

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jjm.engine import delta
-from jjm.engine.problem import Problem, value_and_gradient
-from jjm.engine.program import program
+from jjm.engine.compiling.program import program
+from jjm.engine.definition.problem import Problem, value_and_gradient
+from jjm.engine.results import delta
 
 
 @program()

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jjm.engine import curvature
-from jjm.engine.bounds import NUDGE, Box
-from jjm.engine.curvature import Matrix
+from jjm.engine.compiling.runtime import on_all_cores
+from jjm.engine.definition.bounds import NUDGE, Box
+from jjm.engine.definition.layout import Vector
 from jjm.engine.laplace.marginal import COMPONENT, Marginal, Mode
-from jjm.engine.layout import Vector
-from jjm.engine.lbfgs import CURVATURE, ROUNDING, SUFFICIENT_DECREASE, Point, Whitener
-from jjm.engine.runtime import on_all_cores
-from jjm.engine.search import Progress, Search
+from jjm.engine.optimising import curvature
+from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.optimising.lbfgs import CURVATURE, ROUNDING, SUFFICIENT_DECREASE, Point, Whitener
+from jjm.engine.optimising.search import Progress, Search
 
 MANY = 50  # fixed effects, above which the Hessian takes one-sided differences on all cores
 BUDGETS = (10, 30, 60, 120)  # evaluations between fresh preconditioners, in the last phase

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from jjm.engine.curvature import Matrix
-from jjm.engine.layout import Indices
+from jjm.engine.definition.layout import Indices
+from jjm.engine.optimising.curvature import Matrix
 
 Multiply = Callable[[Matrix], Matrix]  # from vectors [count, columns] to their products [count, rows]
 

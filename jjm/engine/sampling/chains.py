@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jjm.engine.curvature import Matrix
-from jjm.engine.runtime import cores
+from jjm.engine.compiling.runtime import cores
+from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.sampling.metric import Metric
 from jjm.engine.sampling.nuts import BLOCK, Settings, State, advance, evaluate
 from jjm.engine.sampling.target import Target

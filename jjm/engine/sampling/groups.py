@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jjm.engine.curvature import Matrix
-from jjm.engine.model import Model
-from jjm.engine.observations import Distribution, by_row
-from jjm.engine.problem import Problem
-from jjm.engine.program import program
-from jjm.engine.result import Fit
-from jjm.engine.runtime import on_all_cores
+from jjm.engine.compiling.program import program
+from jjm.engine.compiling.runtime import on_all_cores
+from jjm.engine.definition.model import Model
+from jjm.engine.definition.observations import Distribution, by_row
+from jjm.engine.definition.problem import Problem
+from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.results.result import Fit
+from jjm.engine.results.tables import dims_of
 from jjm.engine.sampling.target import PRIOR, parts
-from jjm.engine.tables import dims_of
 
 CHUNK = 25
 LARGE = 500  # simulated entries with more values are most of a posterior's size, so get single precision

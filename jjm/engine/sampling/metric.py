@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular
 
-from jjm.engine import curvature
-from jjm.engine.curvature import Matrix
-from jjm.engine.layout import Indices, Vector
-from jjm.engine.probe import MOST_ELEMENTS
-from jjm.engine.problem import value_and_gradient
-from jjm.engine.result import Fit
+from jjm.engine.definition.layout import Indices, Vector
+from jjm.engine.definition.problem import value_and_gradient
+from jjm.engine.optimising import curvature
+from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.optimising.probe import MOST_ELEMENTS
+from jjm.engine.results.result import Fit
 from jjm.engine.sampling.nuts import evaluate
 from jjm.engine.sampling.ridge import slopes
 from jjm.engine.sampling.target import Target

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jjm.engine.program import program
+from jjm.engine.compiling.program import program
 from jjm.engine.sampling.leapfrog import Phase, divided_step
 from jjm.engine.sampling.target import Target
 

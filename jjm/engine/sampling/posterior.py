@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jjm.engine.result import Fit
+from jjm.engine.results.result import Fit
+from jjm.engine.results.tables import DIGEST_ROWS
 from jjm.engine.sampling import diagnostics
 from jjm.engine.sampling.diagnostics import arviz
 from jjm.engine.sampling.groups import SAMPLE, variables
-from jjm.engine.tables import DIGEST_ROWS
 from jjm.errors import InputError
 
 IS_TREE = not arviz.__version__.startswith("0.")
@@ -55,28 +55,31 @@ class Posterior(_Container):
 
     __slots__ = ("_origin",)
 
-    def _whence(self) -> Origin:
+    @property
+    def origin(self) -> Origin:
+        """The fit and the settings that these draws came from."""
         if (origin := getattr(self, "_origin", None)) is None:
             raise InputError(
                 "this is derived from a posterior and has lost its fit: use the posterior itself"
             )
         return origin
 
-    def _group(self, name: str) -> xr.Dataset:
+    def group_data(self, name: str) -> xr.Dataset:
+        """One group as a data set, under either version of ArviZ."""
         return self[name].to_dataset() if IS_TREE else self[name]
 
     def _datasets(self) -> dict[str, xr.Dataset]:
-        return {name: self._group(name) for name in (self.children if IS_TREE else self.groups())}
+        return {name: self.group_data(name) for name in (self.children if IS_TREE else self.groups())}
 
     @property
     def fit(self) -> Fit:
         """The fit that the chains started from."""
-        return self._whence().fit
+        return self.origin.fit
 
     @property
     def draws(self) -> Any:
         """The whole parameter vector [chain, draw, elements], as `fit.estimate` has it."""
-        fit, data = self.fit, self._group("posterior")
+        fit, data = self.fit, self.group_data("posterior")
         whole = np.tile(fit.estimate, (data.sizes["chain"], data.sizes["draw"], 1))
         for (kind, name), variable in variables(fit).items():
             if kind == "parameter":
@@ -86,15 +89,15 @@ class Posterior(_Container):
     @property
     def table(self) -> pd.DataFrame:
         """Mean, sd, quantiles, effective sample sizes and R-hat of each estimated or derived value."""
-        origin, data = self._whence(), self._group("posterior")
+        origin, data = self.origin, self.group_data("posterior")
         sizes = tuple(data.sizes[dim] for dim in SAMPLE)
         if origin.table is None or origin.sizes != sizes:
             origin.table, origin.sizes = diagnostics.summarise(*columns(origin.fit, data)), sizes
         return origin.table.copy()
 
     def _faults(self) -> list[str]:
-        diverging = self._group("sample_stats")["diverging"].values
-        return diagnostics.faults(self.table, diverging, self._whence().settings.get("diverged_at", {}))
+        diverging = self.group_data("sample_stats")["diverging"].values
+        return diagnostics.faults(self.table, diverging, self.origin.settings.get("diverged_at", {}))
 
     @property
     def converged(self) -> bool:
@@ -118,7 +121,7 @@ class Posterior(_Container):
     @property
     def diagnostics(self) -> dict[str, Any]:
         """The content of `sampling.json`. The headline figures are over all estimated parameters."""
-        table, stats, settings = self.table, self._group("sample_stats"), self._whence().settings
+        table, stats, settings = self.table, self.group_data("sample_stats"), self.origin.settings
         own, derived = table[table["kind"] == "parameter"], table[table["kind"] == "derived"]
         return {
             "model": self.fit.model.name,

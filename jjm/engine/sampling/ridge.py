@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jjm.engine.layout import Vector
-from jjm.engine.problem import Problem
-from jjm.engine.program import program
-from jjm.engine.result import Fit
+from jjm.engine.compiling.program import program
+from jjm.engine.definition.layout import Vector
+from jjm.engine.definition.problem import Problem
+from jjm.engine.results.result import Fit
 
 CLEAR = 0.05  # of the bounds' width: an estimate nearer to one is left to the usual map
 MARGINS = 8  # between an estimate and its nearer bound

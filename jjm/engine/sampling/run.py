@@ -10,13 +10,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jjm.engine import fitting
-from jjm.engine.model import Model
-from jjm.engine.result import Fit
+from jjm.engine.definition.model import Model
+from jjm.engine.optimising.search import Progress
+from jjm.engine.results.result import Fit
 from jjm.engine.sampling import diagnostics, groups, metric
 from jjm.engine.sampling.chains import Chains
 from jjm.engine.sampling.posterior import Origin, Posterior, assemble, columns
 from jjm.engine.sampling.target import Target
-from jjm.engine.search import Progress
 from jjm.errors import InputError
 
 FIRST_DRAWS, MOST_DRAWS = 1000, 5000  # in each chain, where the user leaves their number open

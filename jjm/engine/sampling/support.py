@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jjm.engine.layout import Vector
+from jjm.engine.definition.layout import Vector
 
 REMOTE = 1e7  # a bound this many times an estimate's size away would cost the map its precision
 

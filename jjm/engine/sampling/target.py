@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jjm.engine.curvature import Matrix
-from jjm.engine.layout import Vector
-from jjm.engine.lbfgs import Whitener
-from jjm.engine.observations import Distribution, weighted_loss
-from jjm.engine.problem import Named, Problem
-from jjm.engine.result import Fit
+from jjm.engine.definition.layout import Vector
+from jjm.engine.definition.observations import Distribution, weighted_loss
+from jjm.engine.definition.problem import Named, Problem
+from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.optimising.lbfgs import Whitener
+from jjm.engine.results.result import Fit
 from jjm.engine.sampling.ridge import Ridge
 from jjm.engine.sampling.support import Support
 

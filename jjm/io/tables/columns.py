@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
-from jjm.io.atomic import FORMULA
+from jjm.io.files.atomic import FORMULA
 
 # A "name" is text in which `NA` and `-` are ordinary words. "auto" gives numbers if every cell is one.
 Kind = Literal["number", "integer", "year", "text", "name", "auto"]
@@ -23,6 +23,7 @@ class Column:
     kind: Kind = "number"
     _: KW_ONLY
     header: str | None = None  # the file's own word for it, where that is not `name`
+    words: tuple[str, ...] = ()  # headers to look for in turn, where there is no `header`
     required: bool = True  # the column must be there
     missing: bool = False  # its cells may be empty: NaN in numbers, None in text
     minimum: float | None = None
@@ -49,9 +50,15 @@ def fold(cell: object) -> str:
 
 def positions(column: Column, folded_headers: Sequence[str]) -> list[int]:
     """Where a column stands: under its title or, failing that, under its title and a unit in brackets."""
-    title = fold(column.title)
-    return [i for i, header in enumerate(folded_headers) if header == title] or [
-        i
-        for i, header in enumerate(folded_headers)
-        if _UNIT.sub("", header[:200]) in (title, *_SYNONYMS.get(title, ()))
-    ]
+    titles = column.words if column.words and column.header is None else (column.title,)
+    for title in map(fold, titles):
+        if found := _under(title, folded_headers):
+            return found
+    return []
+
+
+def _under(title: str, folded_headers: Sequence[str]) -> list[int]:
+    if exact := [i for i, header in enumerate(folded_headers) if header == title]:
+        return exact
+    spellings = (title, *_SYNONYMS.get(title, ()))
+    return [i for i, header in enumerate(folded_headers) if _UNIT.sub("", header[:200]) in spellings]

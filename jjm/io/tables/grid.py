@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from jjm.errors import InputError, suggest
-from jjm.io import limits
+from jjm.io.files import limits
+from jjm.io.files.text import decode, read_bytes
 from jjm.io.tables.columns import Column, clean, fold, positions
 from jjm.io.tables.numerals import MISSING, readings, tidy
-from jjm.io.text import decode, read_bytes
 
 Row = tuple[int, list[Any]]  # a line's number and its cells: text, or a workbook's numbers
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from jjm.errors import InputError, InputWarning
-from jjm.io import limits
+from jjm.io.files import limits
+from jjm.io.files.text import StrPath, find_file
 from jjm.io.tables.columns import Column, clean, fold, positions
 from jjm.io.tables.grid import Grid, read_grid
 from jjm.io.tables.numerals import MISSING, SPLIT_YEAR, marks_shown, plain_column, readings, tidy
 from jjm.io.tables.table import Table
-from jjm.io.text import StrPath, find_file
 
 _LARGEST_INTEGER = 2**53
 _SETTLE = "To settle it, put the line '# decimal: point' or '# decimal: comma' above the header."
@@ -157,6 +157,45 @@ class _Cells:
         return values.astype(np.int64) if whole and not column.missing else values
 
 
+def _warn_of_header(grid: Grid, cause: str, header: str | None = None) -> None:
+    warnings.warn(str(grid.error(cause, grid.header_line, header)), InputWarning, stacklevel=3)
+
+
+def _named_columns(grid: Grid, columns: Sequence[Column]) -> list[tuple[Column, int]]:
+    """The columns that the table has, each with its position."""
+    folded, chosen = [fold(header) for header in grid.headers], []
+    for column in columns:
+        for i in positions(column, folded)[:1]:
+            chosen.append((column, i))
+            if "%" in folded[i] and "%" not in column.title:
+                cause = "percentages are not converted: 20 is read as 20, not as 0.2."
+                _warn_of_header(grid, cause, grid.headers[i])
+    return chosen
+
+
+def _other_columns(grid: Grid, columns: Sequence[Column], taken: set[int]) -> list[int]:
+    """The positions of the remaining columns that have a header."""
+    folded = [fold(header) for header in grid.headers]
+    spare = [i for i, header in enumerate(folded) if header and i not in taken]
+    for i in range(min(taken | {*spare}), len(folded)):  # R's row names, further left, have no header
+        if not folded[i] and any(readings(tidy(str(cell))) for cell in grid.cells[i]):
+            _warn_of_header(grid, f"column {i + 1} has numbers but no header, and is ignored.")
+    for i in spare:
+        if folded.count(folded[i]) > 1 or any(column.name == grid.headers[i] for column in columns):
+            raise grid.error(f"two columns stand for '{grid.headers[i]}'.", grid.header_line)
+    return spare
+
+
+def _warn_of_near_misses(grid: Grid, columns: Sequence[Column], taken: set[int]) -> None:
+    """An optional column that is absent may only be misspelt."""
+    folded = [fold(header) for header in grid.headers]
+    spare = [header for i, header in enumerate(folded) if header and i not in taken]
+    for column in columns:
+        if not positions(column, folded):
+            for near in get_close_matches(fold(column.title), spare, n=1, cutoff=0.8):
+                _warn_of_header(grid, f"the column '{near}' is ignored. Did you mean '{column.title}'?")
+
+
 def read_table(
     path: StrPath,
     columns: Sequence[Column] = (),
@@ -178,32 +217,12 @@ def read_table(
     grid = read_grid(Path(find_file(path)), columns, sheet, decimal)
     if not len(grid.lines) and not allow_empty:
         raise grid.error("there are no rows below the header.", grid.header_line)
-    folded = [fold(header) for header in grid.headers]
-    chosen = [(column, found[0]) for column in columns if (found := positions(column, folded))]
-    for column, i in chosen:
-        if "%" in folded[i] and "%" not in column.title:
-            cause = "percentages are not converted: 20 is read as 20, not as 0.2."
-            warnings.warn(str(grid.error(cause, grid.header_line, grid.headers[i])), InputWarning, 2)
+    chosen = _named_columns(grid, columns)
     taken = {position for _, position in chosen}
-    spare = [i for i, header in enumerate(folded) if header and i not in taken]
-    if others is not None:
-        for i in range(min(taken | {*spare}), len(folded)):  # R's row names, further left, have no header
-            if not folded[i] and any(readings(tidy(str(cell))) for cell in grid.cells[i]):
-                note = grid.error(
-                    f"column {i + 1} has numbers but no header, and is ignored.", grid.header_line
-                )
-                warnings.warn(str(note), InputWarning, stacklevel=2)
-        for i in spare:
-            if folded.count(folded[i]) > 1 or any(column.name == grid.headers[i] for column in columns):
-                raise grid.error(f"two columns stand for '{grid.headers[i]}'.", grid.header_line)
-            chosen.append((replace(others, name=grid.headers[i]), i))
+    if others is None:
+        _warn_of_near_misses(grid, columns, taken)
     else:
-        for column in (column for column in columns if not positions(column, folded)):
-            for near in get_close_matches(fold(column.title), [folded[i] for i in spare], n=1, cutoff=0.8):
-                note = grid.error(
-                    f"the column '{near}' is ignored. Did you mean '{column.title}'?", grid.header_line
-                )
-                warnings.warn(str(note), InputWarning, stacklevel=2)
+        chosen += [(replace(others, name=grid.headers[i]), i) for i in _other_columns(grid, columns, taken)]
     values = {column.name: _Cells(grid, position).read(column) for column, position in chosen}
     headers = {column.name: grid.headers[position] for column, position in chosen}
     return Table(values, grid.lines, headers, replace(grid, cells=[]))

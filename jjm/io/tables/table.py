@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jjm.errors import InputError
-from jjm.io import limits
+from jjm.io.files import limits
 from jjm.io.tables.columns import clean, fold
 from jjm.io.tables.grid import Grid
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jjm.blocks.recruitment import expected_recruits
 from jjm.blocks.survival import grow_older, survivorship
-from jjm.engine.priors import HALF_LOG_TWO_PI
+from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.models.aspm.lengths import fit_lengths
 from jjm.models.aspm.selectivity import Selectivity, by_year
 from jjm.models.catch_driven.indices import IndexFit, Parameters, distribution, fit_indices, spread_leaf

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jjm.engine import Distribution, Labels, Observed
-from jjm.engine.priors import HALF_LOG_TWO_PI
+from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.models.aspm.selectivity import length_key
 from jjm.models.aspm.spec import AspmSpec
 from jjm.models.catch_driven.indices import Parameters, mean_by_series

@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jjm.engine import Fit
-from jjm.engine.layout import Mask, Vector
+from jjm.engine.definition.layout import Mask, Vector
+from jjm.engine.definition.model import Findings
 from jjm.models.aspm import dynamics, lengths, outputs, projection, selectivity
 from jjm.models.aspm.spec import STOCK_SERIES, AspmSpec
 from jjm.models.catch_driven import indices
@@ -118,7 +118,7 @@ class Aspm(CatchDriven):
         mask[self.layout.positions.get("recruitment_deviation", [])] = True
         return mask
 
-    def review(self, fit: Fit) -> list[str]:
+    def review(self, fit: Findings) -> list[str]:
         warnings, limit = super().review(fit), self.spec.max_exploitation
         demand = fit.detail_values["largest_share_taken"][0, : self.data["last"] + 1]
         if (over := np.flatnonzero(demand > limit)).size:

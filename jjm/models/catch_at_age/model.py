@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jjm.engine import Fit, Model
+from jjm.engine import Model
+from jjm.engine.definition.model import Findings
 from jjm.errors import InputError
 from jjm.models.catch_at_age import outputs, parameters, projection
 from jjm.models.catch_at_age.objective import objective
@@ -102,7 +103,7 @@ class CatchAtAge(Model):
         changed = {"free": self.free & ~gone, "keeps_prior": self.keeps_prior & ~gone}
         return other._with_setup(setup).replace(start=np.where(gone, blank, self.start), **changed)
 
-    def review(self, fit: Fit) -> list[str]:
+    def review(self, fit: Findings) -> list[str]:
         spec, warnings = self.fitted_spec, outputs.review(fit)
         own_parents = spec.first_age == 0 and spec.curve != "mean" and self.setup.fecundity[:, 0].any()
         if own_parents and spec.recruitment_density == "normalised":

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jjm.engine import Fit
+from jjm.engine.definition.model import Findings
 from jjm.models.catch_at_age import reference_points
 from jjm.models.catch_at_age.dynamics import (
     Parameters,
@@ -131,7 +131,7 @@ def _curves(p: Parameters, stocks: Population, setup: Setup) -> dict[str, Any]:
     }
 
 
-def review(fit: Fit) -> list[str]:
+def review(fit: Findings) -> list[str]:
     """Which reference points do not exist."""
     values, years, notes = fit.derived_values, np.asarray(fit.model.coords["year"]), []
     limit = f"for F between 0 and {HIGHEST_F:g}"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jjm.engine.priors import LogPenalty, Penalty, PriorTerm
+from jjm.engine.definition.priors import LogPenalty, Penalty, PriorTerm
 from jjm.models.catch_at_age import selectivity
 from jjm.models.catch_at_age.recruitment import all_regimes, recruit_years
 from jjm.models.catch_at_age.setup import Setup

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jjm.engine.priors import HALF_LOG_TWO_PI
+from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Regime
 from jjm.models.spec import Ints
 

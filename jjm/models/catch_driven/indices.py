@@ -10,7 +10,7 @@ import numpy as np
 
 from jjm.blocks.likelihoods import LogNormal, Normal
 from jjm.engine import Distribution, Labels, Observed
-from jjm.engine.priors import HALF_LOG_TWO_PI
+from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.models.catch_driven.leaves import SIGMA_BOUNDS, Leaves
 from jjm.models.catch_driven.spec import ESTIMATED, Errors, Index
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from jjm.engine import priors
+from jjm.engine.definition import priors
 from jjm.errors import InputError
 from jjm.models.catch_driven.spec import Prior, Setting
 

@@ -5,9 +5,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jjm.engine import Fit, Labels, Model, Observed
-from jjm.engine.delta import describe
-from jjm.engine.layout import Mask, Vector
+from jjm.engine import Labels, Model, Observed
+from jjm.engine.definition.layout import Mask, Vector
+from jjm.engine.definition.model import Findings
+from jjm.engine.results.delta import describe
 from jjm.errors import InputError
 from jjm.models.catch_driven.future import observer
 from jjm.models.catch_driven.indices import Rows, closed_forms
@@ -110,6 +111,7 @@ class CatchDriven(Model):
             stocks=self.coords["stock"],
             fleets=self.coords["fishery"],
             past_catch=self.data["catch"][:, : last + 1].T,
+            last_catch_year=self.last_catch_year,
             past_indices=dict(zip(self.coords["index"], past, strict=True)),
             normals=own.pop("normals") + count,
             uniforms=count,
@@ -261,7 +263,7 @@ class CatchDriven(Model):
             for y, f in np.argwhere((missed & (catch > 0)).T)
         ]
 
-    def review(self, fit: Fit) -> list[str]:
+    def review(self, fit: Findings) -> list[str]:
         warnings = []
         if missed := self._shortfalls(fit.detail_values["catch_shortfall"]):
             warnings.append(
@@ -275,7 +277,7 @@ class CatchDriven(Model):
             )
         return warnings + self._review_intervals(fit) + self._review_indices(fit)
 
-    def _review_intervals(self, fit: Fit) -> list[str]:
+    def _review_intervals(self, fit: Findings) -> list[str]:
         """On a kink these stand in for standard errors, so give those of b0 in its own unit."""
         warnings = []
         for at in np.ravel(self.layout.positions["log_b0"]):
@@ -296,7 +298,7 @@ class CatchDriven(Model):
                 )
         return warnings
 
-    def _review_msy(self, fit: Fit) -> list[str]:
+    def _review_msy(self, fit: Findings) -> list[str]:
         return [
             f"The equilibrium yield of {stock} still rises at max_exploitation, "
             "so its msy, bmsy, fmsy and the status against them are those at that limit."
@@ -304,7 +306,7 @@ class CatchDriven(Model):
             if on_limit
         ]
 
-    def _review_indices(self, fit: Fit) -> list[str]:
+    def _review_indices(self, fit: Findings) -> list[str]:
         counts, warnings = self.observed("index").weight > 0, []
         for n, index in enumerate(self.spec.indices):
             if not (own := counts & (self.rows.index == n)).any():

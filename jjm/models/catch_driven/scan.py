@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jjm.engine import Distribution, Model
-from jjm.engine.curvature import Matrix, in_blocks
-from jjm.engine.layout import Vector
-from jjm.engine.observations import weighted_loss
-from jjm.engine.problem import Problem
-from jjm.engine.program import program
+from jjm.engine.compiling.program import program
+from jjm.engine.definition.layout import Vector
+from jjm.engine.definition.observations import weighted_loss
+from jjm.engine.definition.problem import Problem
+from jjm.engine.optimising.curvature import Matrix, in_blocks
 
 POINTS = 16  # per call: few, as a round of halving seldom adds more
 RESOLUTION = 0.05  # how much more than ln B0 the log of a predicted index may change in one step

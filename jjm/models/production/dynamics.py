@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jjm.engine.priors import Normal
+from jjm.engine.definition.priors import Normal
 from jjm.models.catch_driven.indices import IndexFit, Parameters, distribution, fit_indices
 from jjm.models.catch_driven.model import CURVE
 from jjm.models.production.curves import Curve, curve_of

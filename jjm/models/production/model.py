@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jjm.engine import Fit
-from jjm.engine.layout import Vector
+from jjm.engine.definition.layout import Vector
+from jjm.engine.definition.model import Findings
 from jjm.models.catch_driven import indices
 from jjm.models.catch_driven.future import optional_sd
 from jjm.models.catch_driven.leaves import SIGMA_BOUNDS, Leaves, ample_b0, b0_bounds
@@ -80,7 +80,7 @@ class Production(CatchDriven):
         mask[self.layout.positions.get("log_biomass", [])] = True
         return mask
 
-    def review(self, fit: Fit) -> list[str]:
+    def review(self, fit: Findings) -> list[str]:
         warnings = super().review(fit)
         if fit.derived_values["depletion"][0, : self.data["last"] + 2].min() > 0.98:
             warnings.append(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jjm.engine import Fit
+from jjm.engine.definition.model import Findings
 from jjm.models.catch_driven import indices
 from jjm.models.catch_driven.leaves import M_BOUNDS, STEEPNESS_BOUNDS, Leaves, ample_b0, b0_bounds
 from jjm.models.catch_driven.model import CatchDriven
@@ -93,5 +93,5 @@ class StockReduction(CatchDriven):
     def _own_catch(self, stock: int) -> Any:
         return self.data["fished_by"][:, stock] @ self.data["catch"]
 
-    def review(self, fit: Fit) -> list[str]:
+    def review(self, fit: Findings) -> list[str]:
         return super().review(fit) + self._review_msy(fit)

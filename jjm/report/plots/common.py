@@ -117,7 +117,7 @@ def chosen(
 
 def array(fit: "Fit", name: str, *dims: str) -> "xr.DataArray | None":
     """A derived quantity or a detail, if it has these dimensions. A peel's ends in its last year."""
-    from jjm.engine.tables import labelled
+    from jjm.engine.results.tables import labelled
 
     values = fit.detail_values | fit.derived_values
     if name not in values:

@@ -1,0 +1,1 @@
+"""Turning functions into compiled programs, and keeping those between runs."""

@@ -1,0 +1,346 @@
+"""`Model`: a pure function over a parameter pytree, with what is fixed, bounded and given a prior."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from jjm.engine.definition.bounds import Box
+from jjm.engine.definition.layout import Elements, Layout, Mask, Vector, fill
+from jjm.engine.definition.observations import Labels, Observed, in_form_of, observed
+from jjm.engine.definition.priors import PriorTerm, checked, limits
+from jjm.engine.definition.problem import ModelFunction, Problem, copied, value_and_gradient
+from jjm.errors import InputError
+
+
+class Findings(Protocol):
+    """What a fit found, as plain arrays. A `Fit` is one, with tables built on these."""
+
+    model: "Model"
+    objective: float
+    components: dict[str, float]
+    status: str
+    estimate: Vector
+    errors: Vector
+    on_bound: list[str]
+    confounded: list[str]
+    derived_values: dict[str, Any]
+    derived_errors: dict[str, Any]
+    detail_values: dict[str, Any]
+    pointwise: dict[str, dict[str, Any]]
+    intervals: dict[str, tuple[float, float]]
+
+    @property
+    def converged(self) -> bool: ...
+
+
+class Model:
+    """A model for `jjm.fit` and everything built on it. Methods return changed copies.
+
+    Settings name a leaf of the pytree (`"x"`, `"growth.k"`), an element (`"x[3]"`) or a branch.
+
+    Args:
+        function: `function(p, data)` gives the negative log-likelihood: a number, or a dict of named
+            components, each a number, an array to be summed, or the distribution of an entry of `data`.
+        parameters: A pytree of starting values.
+        data: A pytree. Arrays and floats can change without compiling again; Python ints, bools and
+            strings are settings that the function may branch on.
+        fixed: Names to hold at their starting values, or a dict from names to values or boolean masks.
+        bounds: From names to `(lower, upper)`; None is no bound.
+        priors: From names to priors. A prior counts only while its parameter is estimated.
+        phases: From names to the phase that releases them, 1 by default. Zero or less fixes them.
+        random: Names to integrate out by the Laplace approximation.
+        derived: `derived(p, data)` gives a dict of quantities that get standard errors.
+        details: Like `derived`, for arrays that need no standard errors.
+        dims: The dimension names of parameters, derived quantities and details.
+        coords: The labels along each dimension. Elements are named by them.
+        labels: What the rows of each observed entry of `data` are.
+        units: The unit of each quantity, for tables and plots.
+    """
+
+    spec: Any = None  # a built-in model's whole statement, from which a stored fit rebuilds it
+    inputs: Mapping[str, str] = {}  # checksums of the files that it was read from
+    notes: tuple[str, ...] = ()  # caveats about the input, repeated in each fit's warnings
+    projection: Mapping[str, Any] | None = None  # the model file's projection settings
+    changes: tuple[tuple[str, dict[str, Any]], ...] = ()  # the calls that led here from `spec`
+    stated_bounds: tuple[Vector, Vector] | None = None  # where the ranges of priors have narrowed them
+
+    def __init__(
+        self,
+        function: ModelFunction,
+        parameters: Any,
+        data: Any = None,
+        *,
+        fixed: Iterable[str] | Mapping[str, Any] = (),
+        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        phases: Mapping[str, Any] | None = None,
+        random: Iterable[str] = (),
+        derived: ModelFunction | None = None,
+        details: ModelFunction | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        labels: Mapping[str, Labels] | None = None,
+        units: Mapping[str, str] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.function, self.derived, self.details, self.data = function, derived, details, data
+        self.name: str = name or str(getattr(function, "__name__", "model"))
+        self.dims = {key: (d,) if isinstance(d, str) else tuple(d) for key, d in (dims or {}).items()}
+        self.coords, self.labels, self.units = dict(coords or {}), dict(labels or {}), dict(units or {})
+        self.layout, self.start = Layout.of(parameters)
+        self.elements = Elements(self.layout, self.dims, self.coords)
+        size = self.start.size
+        self.phase = np.ones(size, dtype=int)
+        for selector, phase in (phases or {}).items():
+            at = self.elements.find(selector)
+            self.phase[at] = fill(selector, phase, at.shape)
+        self.free: Mask = self.phase > 0
+        self.keeps_prior: Mask = np.zeros(size, dtype=bool)  # fixed, but its prior still counts
+        for selector, value in (fixed if isinstance(fixed, Mapping) else _each(fixed, True)).items():
+            if np.asarray(value).dtype == bool:
+                at = self.elements.find_value(selector, 1.0)[0]
+                self.free[at] &= fill(selector, value, at.shape) == 0
+            else:
+                at, given = self.elements.find_value(selector, value)
+                self.start[at] = given
+                self.free[at] = False
+        self.lower, self.upper = self._bounds(bounds or {}, np.full(size, -np.inf), np.full(size, np.inf))
+        self.priors = self._priors(priors or {}, ())
+        self.__dict__.update(self._within_priors(self.lower, self.upper, self.priors))
+        self.random = self._mask(random)
+        self._check_start()
+
+    # What the model is
+
+    @property
+    def parameters(self) -> Any:
+        """The starting values, as the pytree that the function takes."""
+        return self.layout.unflatten(self.start)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The model as compiled programs take it."""
+        if self.function is None:
+            raise InputError(
+                f"the stored fit of '{self.name}' holds its results but not its Python code: "
+                "to go on from it, open it with jjm.open_fit(path, model=your_model)"
+            )
+        counts = self.free | self.keeps_prior
+        priors = tuple(dataclasses.replace(t, counts=t.counts & counts[t.positions]) for t in self.priors)
+        box = Box.around(self.start, self.lower, self.upper)
+        functions = (self.function, self.derived, self.details)
+        return Problem.of(functions, self.layout, self.data, priors, self.free, box)
+
+    def vector(self, parameters: Any = None) -> Vector:
+        """A flat vector from a whole pytree, or from a dict of some names; the start supplies the rest."""
+        if parameters is None:
+            return self.start.copy()
+        layout, vector = Layout.of(parameters)
+        if (layout.names, layout.shapes) == (self.layout.names, self.layout.shapes):
+            return vector
+        if isinstance(parameters, np.ndarray) and parameters.shape == self.start.shape:
+            return vector
+        result = self.start.copy()
+        for name, given in layout.positions.items():
+            at, values = self.elements.find_value(name, vector[given])
+            result[at] = values
+        return result
+
+    def components(self, parameters: Any = None) -> dict[str, float]:
+        """The parts of the objective at the start, or at the given parameters."""
+        parts = value_and_gradient(self.problem, self.vector(parameters))[2]
+        return {name: float(value) for name, value in parts.items()}
+
+    def objective(self, parameters: Any = None) -> float:
+        """The objective at the start, or at the given parameters. Random effects are not integrated out."""
+        return float(value_and_gradient(self.problem, self.vector(parameters))[0])
+
+    def observed(self, name: str) -> Observed:
+        """An observed entry of the data, with its weights."""
+        labels = self.labels.get(name)
+        return observed(self.data, name, int(labels is not None and labels.bins is not None))
+
+    @property
+    def last_year(self) -> int:
+        """The last year that the model is fitted to."""
+        peeled = sum(arguments["years"] for method, arguments in self.changes if method == "peel")
+        if "year" in self.coords:
+            return int(np.max(self.coords["year"])) - peeled
+        if not self.labels:
+            raise InputError(
+                f"'{self.name}' does not say which year each observation is from: give it labels"
+            )
+        return max(int(np.max(each.year)) for each in self.labels.values() if np.size(each.year)) - peeled
+
+    # Changed copies. None but `with_priors` and `with_random` needs a new compiled program.
+
+    def replace(self, **attributes: Any) -> Self:
+        """A copy with some attributes replaced, unchecked."""
+        other = copy.copy(self)
+        other.__dict__.pop("problem", None)
+        other.__dict__.update(attributes)
+        return other
+
+    def snapshot(self) -> Self:
+        """The model as it stands, safe from later edits to the user's arrays."""
+        return self if self.spec is not None else self.replace(data=copied(self.data))
+
+    def _changed(self, method: str, arguments: dict[str, Any], **attributes: Any) -> Self:
+        other = self.replace(changes=(*self.changes, (method, arguments)), **attributes)
+        other._check_start()
+        return other
+
+    def fix(self, values: Mapping[str, Any], *, keep_prior: bool = False) -> Self:
+        """Hold parameters at the given values and drop their priors. `x` also reaches a parameter `log_x`."""
+        if not isinstance(values, Mapping) or any(np.asarray(v).dtype == bool for v in values.values()):
+            raise InputError(f"fix takes a dict from names to numbers, not {values!r}")
+        start, free, keeps_prior = self.start.copy(), self.free.copy(), self.keeps_prior.copy()
+        for selector, value in values.items():
+            at, given = self.elements.find_value(selector, value)
+            start[at] = given
+            keeps_prior[at] = keep_prior & (free[at] | keeps_prior[at])
+            free[at] = False
+            self._check_inside(start, at, "value")
+        arguments = {"values": dict(values), "keep_prior": keep_prior}
+        return self._changed("fix", arguments, start=start, free=free, keeps_prior=keeps_prior)
+
+    def release(self, names: Iterable[str]) -> Self:
+        """Estimate fixed parameters, in the last phase. Their priors count again."""
+        names = list(_each(names))
+        newly = self._mask(names) & ~self.free
+        phase = np.where(newly, max(self.phase.max(), 1), self.phase)
+        return self._changed("release", {"names": names}, free=self.free | newly, phase=phase)
+
+    def with_start(self, parameters: Any) -> Self:
+        """Start the estimated parameters from other values, with no phases. Fixed ones keep theirs."""
+        other = self.replace(start=np.where(self.free, self.vector(parameters), self.start))
+        other.phase = np.minimum(self.phase, 1)
+        other._check_start()
+        return other
+
+    def with_bounds(self, bounds: Mapping[str, tuple[Any, Any]]) -> Self:
+        lower, upper = self._bounds(bounds, *map(np.copy, self.stated_bounds or (self.lower, self.upper)))
+        narrowed = self._within_priors(lower, upper, self.priors)
+        return self._changed("with_bounds", {"bounds": dict(bounds)}, **narrowed)
+
+    def with_priors(self, priors: Mapping[str, Any]) -> Self:
+        """Give parameters these priors in place of any that they have. It does not release fixed ones."""
+        terms, (lower, upper) = (
+            self._priors(priors, self.priors),
+            self.stated_bounds or (self.lower, self.upper),
+        )
+        narrowed = self._within_priors(lower, upper, terms)
+        return self._changed("with_priors", {"priors": dict(priors)}, priors=terms, **narrowed)
+
+    def with_random(self, names: Iterable[str]) -> Self:
+        """Integrate these parameters out, and no others."""
+        names = list(_each(names))
+        return self._changed("with_random", {"names": names}, random=self._mask(names))
+
+    def with_observed(self, entries: Mapping[str, Observed]) -> Self:
+        """Replace observed values and their weights: simulated data, a reweighting, a source left out."""
+        return self.replace(data={**self.data, **entries})
+
+    def peel(self, years: int) -> Self:
+        """Leave out what was observed in the last years. Subclasses also fix what only those years inform."""
+        last = self.last_year - years
+        if not self.labels:
+            raise InputError(f"'{self.name}' cannot be peeled: its observations have no labels")
+        first = min(int(np.min(each.year)) for each in self.labels.values() if np.size(each.year))
+        if years < 0 or last <= first:
+            raise InputError(f"cannot peel {years} years from a model of {first} to {self.last_year}")
+        entries = {}
+        for name, labels in self.labels.items():
+            value, weight = self.observed(name)
+            kept = Observed(value, weight * (np.asarray(labels.year) <= last))
+            entries[name] = in_form_of(self.data[name], kept)
+        return self.with_observed(entries)._changed("peel", {"years": int(years)})
+
+    # Hooks for subclasses
+
+    def starts(self) -> list[Vector]:
+        """Further starts that every fit tries, for a surface known to have several minima."""
+        return []
+
+    def profile_rise(self, objective: float, rise: float) -> float:
+        """What a `rise` in negative log-likelihood amounts to, for an objective in other units."""
+        return rise
+
+    def concentrated(self) -> dict[str, Any]:
+        """Masks of the derived values that are estimates in closed form, which get no standard error.
+
+        The delta method would treat the data as known, and so give them far too small a one.
+        """
+        return {}
+
+    def review(self, fit: Findings) -> list[str]:
+        """Warnings about a fit that only the model can give, such as a catch that it could not take."""
+        return []
+
+    # Reading the settings
+
+    def _mask(self, names: Iterable[str]) -> Mask:
+        mask = np.zeros(self.start.size, dtype=bool)
+        for name in _each(names):
+            mask[self.elements.find_value(name, 1.0)[0]] = True
+        return mask
+
+    def _bounds(self, bounds: Mapping[str, Any], lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+        for selector, pair in bounds.items():
+            at = self.elements.find(selector)
+            if isinstance(pair, Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
+                raise InputError(f"the bounds of '{selector}' must be (lower, upper), not {pair!r}")
+            lower[at] = fill(selector, -np.inf if pair[0] is None else pair[0], at.shape)
+            upper[at] = fill(selector, np.inf if pair[1] is None else pair[1], at.shape)
+            if not np.all(lower[at] < upper[at]):
+                raise InputError(f"the lower bound of '{selector}' must be below its upper bound")
+        return lower, upper
+
+    def _priors(self, priors: Mapping[str, Any], terms: tuple[PriorTerm, ...]) -> tuple[PriorTerm, ...]:
+        for selector, prior in priors.items():
+            at = self.elements.find(selector)
+            terms = tuple(dataclasses.replace(t, counts=t.counts & ~np.isin(t.positions, at)) for t in terms)
+            terms += (PriorTerm(at, checked(selector, prior, at.shape), np.ones(at.shape, dtype=bool)),)
+        return terms
+
+    def _within_priors(self, lower: Vector, upper: Vector, terms: tuple[PriorTerm, ...]) -> dict[str, Any]:
+        """The attributes for these bounds, narrowed to the ranges of NumPyro priors."""
+        stated, lower, upper = (lower, upper), lower.copy(), upper.copy()
+        for term in terms:
+            if (ends := limits(term.prior)) is not None:
+                at, name = term.positions, f"the prior of {self.elements.listing(term.positions)}"
+                low, high = (fill(name, end, at.shape) for end in ends)
+                lower[at] = np.where(term.counts, np.maximum(lower[at], low), lower[at])
+                upper[at] = np.where(term.counts, np.minimum(upper[at], high), upper[at])
+                if not np.all(lower[at] < upper[at]):
+                    raise InputError(f"{name} has no room within the bounds")
+        same = np.array_equal(stated, (lower, upper))
+        return {"lower": lower, "upper": upper, "stated_bounds": None if same else stated}
+
+    def _check_start(self) -> None:
+        if (bad := np.flatnonzero(~np.isfinite(self.start))).size:
+            raise InputError(f"the starting value of {self.elements.listing(bad)} is not finite")
+        self._check_inside(self.start, np.flatnonzero(self.free), "starting value")
+
+    def _check_inside(self, vector: Vector, positions: Any, what: str) -> None:
+        at = np.ravel(positions)
+        for i in at[(vector[at] < self.lower[at]) | (vector[at] > self.upper[at])][:1]:
+            name, numbers = self.elements.names[i], (vector[i], self.lower[i], self.upper[i])
+            cause = "the {} of {}, {:g}, is outside its bounds, {:g} to {:g}".format(what, name, *numbers)
+            if name.startswith("log_"):
+                with np.errstate(over="ignore"):
+                    cause += " (unlogged: {:g}, and {:g} to {:g})".format(*np.exp(numbers))
+            raise InputError(cause)
+
+    def __repr__(self) -> str:
+        counts = f"{self.free.sum()} of {self.free.size} parameters estimated"
+        return f"<{type(self).__name__} '{self.name}': {counts}>"
+
+
+def _each(names: Iterable[str], value: Any = None) -> dict[str, Any]:
+    """Names as keys, where one name may be given without a list."""
+    return dict.fromkeys([names] if isinstance(names, str) else names, value)

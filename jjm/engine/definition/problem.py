@@ -1,0 +1,215 @@
+"""A model as compiled programs take it: arrays that may change from call to call, and a fixed structure.
+
+Data, priors, bounds and the mask of free elements are all arrays, so a new catch figure, grid cell or
+peel compiles nothing. Two models share their programs when their `Structure` and array shapes agree.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import register_dataclass
+
+from jjm.engine.compiling import captured
+from jjm.engine.compiling.program import program
+from jjm.engine.definition.bounds import Box
+from jjm.engine.definition.layout import Layout, is_number_list
+from jjm.engine.definition.observations import Distribution, masked, weighted_loss
+from jjm.engine.definition.priors import PriorTerm
+from jjm.errors import InputError
+
+ModelFunction = Callable[[Any, Any], Any]
+Named = OrderedDict[str, jax.Array]  # JAX would sort a plain dict
+
+
+class _ByIdentity:
+    """Lets an unhashable setting in the data be part of a program's key."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _as_array(leaf: Any) -> Any:
+    """A leaf as a run-time array, or None for a setting: a string, a bool, a Python int, any other object."""
+    if not (isinstance(leaf, float) or is_number_list(leaf) or hasattr(leaf, "__array__")):
+        return None
+    if hasattr(leaf, "columns") or isinstance(leaf, Mapping):  # a table is read by name, so it stays as it is
+        return None
+    array = np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
+    if array.dtype.kind == "f":
+        return array.astype(np.float64, copy=False)
+    return array if array.dtype.kind in "biu" else None
+
+
+def copied(data: Any) -> Any:
+    """The data with containers and arrays of its own."""
+
+    def copy(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, jax.Array) or _as_array(leaf) is None else deepcopy(leaf)
+
+    return jax.tree.map(copy, data, is_leaf=is_number_list)
+
+
+def _as_setting(leaf: Any) -> Any:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _ByIdentity(leaf)
+    return leaf
+
+
+@dataclass(frozen=True)
+class Structure:
+    """All that a compiled program depends on, apart from array shapes."""
+
+    function: ModelFunction
+    derived: ModelFunction | None
+    details: ModelFunction | None
+    layout: Layout
+    tree: Any  # of (data, priors)
+    settings: tuple[Any, ...]  # one per leaf of that tree; None where the leaf is an array
+    captured: str  # a digest of what the functions and settings hold
+
+    def __repr__(self) -> str:
+        """Whole and the same in every process, as it goes into the key of a saved program."""
+        modules = [getattr(each, "__module__", None) for each in (self.function, self.derived, self.details)]
+        return f"Structure{(modules, *(getattr(self, each.name) for each in fields(self)))}"
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """The argument of every compiled program. Its methods are pure functions of the parameter vector."""
+
+    arrays: tuple[Any, ...]
+    free: Any  # [elements]
+    box: Box
+    structure: Structure = field(metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls,
+        functions: tuple[ModelFunction, ModelFunction | None, ModelFunction | None],
+        layout: Layout,
+        data: Any,
+        priors: tuple[PriorTerm, ...],
+        free: Any,
+        box: Box,
+    ) -> "Problem":
+        leaves, tree = jax.tree.flatten((data, priors), is_leaf=is_number_list)
+        arrays = [_as_array(leaf) for leaf in leaves]
+        settings = [
+            None if a is not None else _as_setting(leaf) for a, leaf in zip(arrays, leaves, strict=True)
+        ]
+        held = [leaf for a, leaf in zip(arrays, leaves, strict=True) if a is None]
+        structure = Structure(*functions, layout, tree, tuple(settings), captured.digest((functions, held)))
+        return cls(tuple(a for a in arrays if a is not None), free, box, structure)
+
+    def unpack(self) -> tuple[Any, tuple[PriorTerm, ...]]:
+        """The data and the priors."""
+        arrays = iter(self.arrays)
+        leaves = [
+            next(arrays) if s is None else s.value if isinstance(s, _ByIdentity) else s
+            for s in self.structure.settings
+        ]
+        return jax.tree.unflatten(self.structure.tree, leaves)
+
+    @property
+    def data(self) -> Any:
+        return self.unpack()[0]
+
+    def terms(self, x: jax.Array) -> Mapping[str, Any]:
+        """What the model's function returns, by name: numbers, arrays to be summed, and distributions."""
+        terms = self.structure.function(self.structure.layout.unflatten(x), self.data)
+        if terms is None:
+            raise InputError("the model's function returned nothing: return a number or a dict of components")
+        return terms if isinstance(terms, Mapping) else {"nll": terms}
+
+    def components(self, x: jax.Array) -> Named:
+        """The named parts of the objective, priors included."""
+        data, priors = self.unpack()
+        parts = OrderedDict(
+            (str(name), jnp.sum(weighted_loss(t, data) if isinstance(t, Distribution) else t, dtype=float))
+            for name, t in self.terms(x).items()
+        )
+        for term in priors:
+            parts[term.component] = parts.get(term.component, 0.0) + jnp.sum(term.loss(x))
+        return parts
+
+    def objective(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.stack(list(self.components(x).values())))
+
+    def log_prior(self, x: jax.Array) -> jax.Array:
+        return -sum((jnp.sum(term.loss(x)) for term in self.unpack()[1]), jnp.zeros(()))
+
+    def derived(self, x: jax.Array) -> Named:
+        """The quantities that get standard errors."""
+        return self._named(self.structure.derived, x)
+
+    def details(self, x: jax.Array) -> Named:
+        """Arrays that are reported without standard errors."""
+        return self._named(self.structure.details, x)
+
+    def _named(self, function: ModelFunction | None, x: jax.Array) -> Named:
+        values = function(self.structure.layout.unflatten(x), self.data) if function else {}
+        if not isinstance(values, Mapping):
+            raise InputError("a function for derived quantities or details must return a dict of arrays")
+        return OrderedDict((name, jnp.asarray(value, dtype=float)) for name, value in values.items())
+
+    def distributions(self, x: jax.Array) -> dict[str, Distribution]:
+        """The declared observations' distributions, by component."""
+        return {name: term for name, term in self.terms(x).items() if isinstance(term, Distribution)}
+
+    def pointwise(self, x: jax.Array) -> OrderedDict[str, dict[str, jax.Array]]:
+        """For each observed entry of the data: `expected`, `residual`, and by row `loss` and `log_prob`.
+
+        Rows that are left out keep their prediction, with a NaN residual and no loss.
+        """
+        data, result = self.data, OrderedDict()
+        for distribution in self.distributions(x).values():
+            value, weight = masked(distribution, data)
+            effective = distribution.weighted(jnp.where(weight > 0, weight, 1.0))
+            counts = jnp.reshape(weight, jnp.shape(weight) + (1,) * distribution.event_dims) > 0
+            power = weight if effective is distribution else 1.0  # unless the weight is a sample size
+            result[distribution.of] = {
+                "expected": jnp.broadcast_to(distribution.expected, value.shape),
+                "residual": jnp.where(counts, effective.residual(value), jnp.nan),
+                "loss": weighted_loss(distribution, data),
+                "log_prob": jnp.where(weight > 0, power * effective.log_prob(value), 0.0),
+            }
+        return result
+
+    def simulate(self, x: jax.Array, key: jax.Array) -> dict[str, jax.Array]:
+        """New values for each observed entry of the data."""
+        data, result = self.data, {}
+        for i, distribution in enumerate(self.distributions(x).values()):
+            value, weight = masked(distribution, data)
+            effective = distribution.weighted(jnp.where(weight > 0, weight, 1.0))
+            result[distribution.of] = effective.sample(jax.random.fold_in(key, i), value.shape)
+        return result
+
+
+@program(once=True)
+def value_and_gradient(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array, Named]:
+    """The objective, its gradient (0 for fixed elements) and its components.
+
+    Every other program calls this one, so that the model is traced and differentiated once.
+    """
+
+    def total(x: jax.Array) -> tuple[jax.Array, Named]:
+        parts = problem.components(x)
+        return jnp.sum(jnp.stack(list(parts.values()))), parts
+
+    (value, parts), gradient = jax.value_and_grad(total, has_aux=True)(x)
+    return value, jnp.where(problem.free, gradient, 0.0), parts

@@ -1,0 +1,158 @@
+"""Preconditioned L-BFGS as one compiled loop, which also runs under `vmap`.
+
+Optax supplies the direction. The line search is the weak Wolfe bisection of Lewis and Overton (2013), which
+also makes headway on kinks, with Hager and Zhang's (2005) slope test once rounding hides the descent. It is
+folded into the main loop, one evaluation a turn, where Optax's own would nest a loop: the program then holds
+a single copy of the objective, and in a batch no cell waits for another's line search.
+"""
+
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jjm.engine.compiling.program import program
+from jjm.engine.definition.bounds import NUDGE
+from jjm.engine.definition.problem import Problem, value_and_gradient
+
+MEMORY = 12
+SUFFICIENT_DECREASE = 1e-4
+CURVATURE = 0.9
+ROUNDING = 1e-13  # relative changes of the objective below this are noise
+PATIENCE = 25  # trials after which any decrease will do
+MOST_TRIALS = 50
+_HISTORY = ("diff_params_memory", "diff_updates_memory", "weights_memory")  # fields of Optax's state
+
+
+class Whitener(NamedTuple):
+    """The linear map `scale * (matrix @ z)` from search coordinates, in which the Hessian is near identity.
+
+    It only shapes the search direction, so a large matrix can be single precision, which halves its cost.
+    """
+
+    scale: Any  # [elements]; 0 holds an element still
+    matrix: Any  # [elements, elements]
+    dense: Any  # false skips the matrix
+
+    @staticmethod
+    def precision(size: int) -> type:
+        return np.float32 if size > 256 else np.float64
+
+    @classmethod
+    def diagonal(cls, scale: Any) -> "Whitener":
+        size = len(scale)
+        return cls(scale, jax.device_put(np.zeros((size, size), cls.precision(size))), np.False_)
+
+    def _times(self, vector: jax.Array, axis: int) -> jax.Array:
+        def product(vector: jax.Array) -> jax.Array:
+            vector = vector.astype(self.matrix.dtype)
+            return jnp.tensordot(vector, self.matrix, (0, axis), precision="highest").astype(float)
+
+        return jax.lax.cond(self.dense, product, lambda vector: vector, vector)
+
+    def step(self, z: jax.Array) -> jax.Array:
+        return self.scale * self._times(z, 1)
+
+    def gradient(self, gradient: jax.Array) -> jax.Array:
+        return self._times(self.scale * gradient, 0)
+
+
+class Point(NamedTuple):
+    """Where a search ended."""
+
+    x: Any  # [elements]
+    objective: Any  # NaN or infinite if the start was
+    gradient: Any  # [elements], on the user's scale
+    components: Any  # by name; stacked in one array inside the loop, as each leaf there costs a kernel
+    max_gradient: Any  # over the elements that may move, less what only pushes against a bound
+    evaluations: Any
+    converged: Any  # both the gradient and the whitened gradient are below the tolerance
+
+
+class _Search(NamedTuple):
+    u: jax.Array  # unbounded coordinates of the accepted point
+    z: jax.Array  # its whitened coordinates
+    memory: Any
+    step_z: jax.Array
+    step_u: jax.Array
+    slope: Any
+
+
+class _State(NamedTuple):
+    point: Point
+    search: _Search
+    length: jax.Array  # of the next trial, between `short` and `long`
+    short: jax.Array
+    long: jax.Array
+    trials: jax.Array
+
+
+def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
+    # Not `lax.cond`: under `vmap` that would copy the whitener for every cell.
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
+
+
+@program()
+def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: Any, budget: Any) -> Point:
+    """Search from `start` for at most `budget` evaluations. A budget of 1 evaluates the start."""
+    import optax  # slow to import, and a saved program does not need it
+
+    box, moving = problem.box, problem.free & (whitener.scale != 0)
+    whitener = whitener._replace(scale=jnp.where(moving, whitener.scale, 0.0))
+    lbfgs = optax.scale_by_lbfgs(MEMORY)
+
+    def turn(state: _State) -> _State:
+        old, search, length = state.point, state.search, state.length
+        first = old.evaluations == 0
+        u = search.u + length * search.step_u
+        folded, fold_slope = box.fold(u)
+        x = jnp.where(moving & (budget > 1), folded, start)
+        value, gradient, components = value_and_gradient(problem, x)
+        gradient_u = jnp.where(moving, gradient * fold_slope, 0.0)
+        slope = gradient_u @ search.step_u
+
+        finite = jnp.isfinite(value) & jnp.isfinite(slope)
+        rise = value - old.objective
+        level = (rise <= ROUNDING * jnp.abs(old.objective)) & (slope <= -0.8 * search.slope)
+        falls = finite & ((rise <= SUFFICIENT_DECREASE * length * search.slope) | level)
+        accept = first | (falls & ((slope >= CURVATURE * search.slope) | (state.trials >= PATIENCE)))
+
+        z, gradient_z = search.z + length * search.step_z, whitener.gradient(gradient_u)
+        ascent, memory = lbfgs.update(gradient_z, search.memory, z)
+        onward = _Search(u, z, memory, -ascent, whitener.step(-ascent), -gradient_z @ ascent)
+        largest = jnp.max(jnp.abs(jnp.where(moving, box.project(x, gradient), 0.0)))
+        converged = finite & (largest < tolerance) & (gradient_z @ gradient_z < tolerance**2)
+        parts = jnp.stack(list(components.values()))
+        new = Point(x, value, gradient, parts, largest, old.evaluations, converged)
+
+        short, long = jnp.where(falls, length, state.short), jnp.where(falls, state.long, length)
+        parabola = -0.5 * search.slope * length / (rise - search.slope * length)
+        back = length * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.1)
+        retry = jnp.where(jnp.isinf(long), 4 * length, jnp.where(short > 0, (short + long) / 2, back))
+        # A rejected trial's entry in the history is overwritten by the next, so the history need not be kept.
+        history = {name: getattr(memory, name) for name in _HISTORY}
+        search = search._replace(memory=search.memory._replace(**history))
+        result = _choose(
+            accept,
+            _State(new, onward, *_FRESH),
+            _State(old, search, retry, short, long, state.trials + 1),
+        )
+        return result._replace(point=result.point._replace(evaluations=old.evaluations + 1))
+
+    def going(state: _State) -> jax.Array:
+        point = state.point
+        alive = jnp.isfinite(point.objective) & (state.search.slope < 0) & (state.trials < MOST_TRIALS)
+        return (point.evaluations < budget) & ((point.evaluations == 0) | (alive & ~point.converged))
+
+    zero, nothing = jnp.zeros_like(start), np.float64(0.0)
+    names = jax.eval_shape(value_and_gradient, problem, start)[2]
+    point = Point(start, nothing, zero, np.zeros(len(names)), nothing, np.int64(0), np.False_)
+    u = jnp.where(moving, box.unfold(start, NUDGE), start)
+    search = _Search(u, zero, lbfgs.init(zero), zero, zero, nothing)
+    point = jax.lax.while_loop(going, turn, _State(point, search, *_FRESH)).point
+    return point._replace(components=OrderedDict(zip(names, jnp.unstack(point.components), strict=True)))
+
+
+_FRESH: Any = (np.float64(1.0), np.float64(0.0), np.float64(np.inf), np.int64(0))

@@ -1,0 +1,1 @@
+"""What a fit reports: estimates, errors, intervals, tables and the verdict."""

@@ -1,1 +1,0 @@
-"""Model files of the production, stock reduction and age-structured production models."""

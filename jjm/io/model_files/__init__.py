@@ -1,0 +1,1 @@
+"""TOML model files: what all kinds share, and a folder for each kind."""

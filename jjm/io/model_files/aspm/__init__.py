@@ -1,0 +1,1 @@
+"""Model files of the age-structured production model."""

@@ -1,0 +1,202 @@
+"""From a catch-at-age specification to a model file and its tables, which read back to the same one."""
+
+import json
+from collections.abc import Iterator, Sequence
+from itertools import count, groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jjm.io.files.atomic import csv_text
+from jjm.io.model_files.catch_at_age import schema
+from jjm.io.model_files.catch_at_age.read import SET_KINDS, unused_selectivity
+from jjm.io.model_files.source import FORMAT, join_key
+from jjm.io.tables.columns import fold
+from jjm.models.catch_at_age import spec as s
+
+Section = tuple[tuple[str, ...], dict[str, Any]]  # a table's key and its entries; None is left out
+
+_HEADING = """\
+# A catch-at-age model. Fit it with `jjm fit FILE`. Paths are relative to this file.
+# A bare number is a fixed parameter. In {value, cv, phase}, the value is the start and the median of a
+# lognormal prior, and `estimate = false` fixes it. "1984:2015" means every year from 1984 to 2015.
+"""
+
+
+def _toml(value: Any) -> str:
+    """A value on one line, which general TOML writers will not do for lists and small tables."""
+    if isinstance(value, dict):
+        entries = (f"{_key(str(key))} = {_toml(item)}" for key, item in value.items() if item is not None)
+        return f"{{ {', '.join(entries)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    return json.dumps(value.item() if isinstance(value, np.generic) else value, ensure_ascii=False)
+
+
+def _key(name: str) -> str:
+    return name if name.isascii() and join_key((name,)) == name else _toml(name)
+
+
+def _ranges(numbers: Sequence[Any]) -> Any:
+    """Runs of whole numbers as "first:last"."""
+    items: list[Any] = []
+    for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+        run = [number for _, number in pairs]
+        whole = len(run) > 2 and run[0] % 1 == 0 and run[0] >= 0 and run[-1] <= 9999
+        items += [f"{run[0]:.0f}:{run[-1]:.0f}"] if whole else run
+    return items[0] if len(items) == 1 and isinstance(items[0], str) else items
+
+
+def _common(values: Any) -> Any:
+    """The one value that all entries have, or None."""
+    return values[0] if len(set(values)) == 1 else None
+
+
+def _one_or_each(values: Sequence[float]) -> Any:
+    return values if _common(values) is None else values[0]
+
+
+def _phased(phase: int) -> dict[str, Any]:
+    return {"phase": abs(phase), "estimate": None if phase > 0 else False}
+
+
+def _parameter(it: s.Estimable) -> Any:
+    return it.value if it == s.Estimable(it.value) else {"value": it.value, "cv": it.cv, **_phased(it.phase)}
+
+
+def _parameters(holder: Any) -> dict[str, Any]:
+    return {key: _parameter(it) for key, it in vars(holder).items() if isinstance(it, s.Estimable)}
+
+
+def _walk(steps: s.Steps) -> dict[str, Any] | None:
+    if not steps.years and steps.phase <= 0:
+        return None
+    return {"years": _ranges(steps.years), "sd": _one_or_each(steps.sd), **_phased(steps.phase)}
+
+
+def _labels(named: Sequence[Any]) -> list[str]:
+    """Names for the tables, which ignore letter case and hold fisheries and indices side by side."""
+    labels: list[str] = []
+    for item in named:
+        choices = (item.name if n == 1 else f"{item.name}_{n}" for n in count(1))
+        labels.append(next(label for label in choices if fold(label) not in map(fold, labels)))
+    return labels
+
+
+def _long(value: str, array: np.ndarray, axes: dict[str, Any], **constant: Any) -> pd.DataFrame:
+    grid = dict(zip(axes, (axis.ravel() for axis in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
+    return pd.DataFrame({**constant, **grid, value: array.ravel()})
+
+
+class _Writer:
+    def __init__(self, spec: s.CatchAtAgeSpec) -> None:
+        self.spec = spec
+        self.frames: dict[str, list[pd.DataFrame]] = {}
+        self.weights: dict[bytes, str] = {}
+
+    def add(self, table: str, frame: pd.DataFrame) -> None:
+        self.frames.setdefault(table, []).append(frame)
+
+    def sets(self) -> Iterator[Section]:
+        for kind in SET_KINDS[:2]:
+            for it in getattr(self.spec, f"{kind}_sets"):
+                yield (kind, it.name), _parameters(it)
+        for it in self.spec.mortality_sets:
+            values = dict(zip(it.change_ages, it.change_values, strict=True))
+            by_age = {"from_age": values, "phase": abs(it.change_phase), "estimate": it.change_phase > 0}
+            plain = not values and it.change_phase <= 0
+            yield ("mortality", it.name), {"M": _parameter(it.m), "by_age": None if plain else by_age}
+
+    def stock(self, stock: s.Stock, label: str) -> Iterator[Section]:
+        rows = _long("weight", stock.weight, {"age": self.spec.ages}, stock=label)
+        self.add("biology", rows.assign(maturity=stock.maturity))
+        for number, regime in enumerate(stock.regimes):
+            entries = {kind: getattr(regime, kind) for kind in SET_KINDS}
+            entries |= {"curve_years": _ranges(regime.curve_years), "r0": _phased(regime.r0_phase)}
+            if number:
+                yield ("stocks", stock.name, "regimes", str(regime.first_year)), entries
+            else:
+                own = {"label": None if label == stock.name else label, "m_steps": _walk(stock.m_steps)}
+                yield ("stocks", stock.name), entries | own
+
+    def selectivity(self, record: s.Selectivity) -> dict[str, Any]:
+        entries = {"form": record.form, **_phased(record.phase), "flat_after": record.flat_after}
+        if record.form == "coefficients":
+            pairs = groupby(zip(self.spec.ages.tolist(), record.start, strict=True), lambda pair: pair[1])
+            entries |= {"start": dict(next(run) for _, run in pairs)}
+            entries |= {"curvature": record.curvature, "dome": record.dome}
+        else:
+            entries |= dict(zip(schema.START_KEYS[record.form], record.start, strict=True))
+        if record.change_years:
+            entries |= {
+                "change_years": _ranges(record.change_years),
+                "change_sd": _one_or_each(record.change_sd),
+            }
+        return entries
+
+    def observations(self, fleet: s.Fleet, label: str) -> dict[str, Any]:
+        if isinstance(fleet, s.Fishery):
+            rows = _long("catch", fleet.catch, {"year": self.spec.years}, fleet=label)
+            self.add("catch", rows.assign(cv=fleet.catch_cv))
+            return {}
+        assert isinstance(fleet, s.Index)
+        rows = _long("index", fleet.values, {"year": fleet.years}, fleet=label).assign(se=fleet.se)
+        # An index without observations still needs a row, to show that its name is no slip.
+        self.add(
+            "index",
+            rows
+            if len(rows)
+            else pd.DataFrame({"fleet": [label], "year": self.spec.first_year, "index": np.nan}),
+        )
+        ages = dict(zip(("first", "last"), fleet.q_ages, strict=True))
+        return {"month": fleet.month, **_parameters(fleet), "q_steps": _walk(fleet.q_steps), "q_ages": ages}
+
+    def fleet(self, fleet: s.Fleet, label: str) -> Iterator[Section]:
+        spec, key = self.spec, ("fisheries" if isinstance(fleet, s.Fishery) else "indices", fleet.name)
+        entries: dict[str, Any] = {"stock": fleet.stock, "label": None if label == fleet.name else label}
+        entries |= self.observations(fleet, label)
+        if (owner := self.weights.setdefault(fleet.weight.tobytes(), label)) == label:
+            self.add(
+                "weights", _long("weight", fleet.weight, {"year": spec.years, "age": spec.ages}, fleet=label)
+            )
+        else:
+            entries["weights_of"] = owner
+        for by, classes, rows in (
+            ("age", spec.ages, fleet.ages),
+            ("length", spec.length_bins, fleet.lengths),
+        ):
+            if len(rows.years):
+                frame = _long("value", rows.values, {"year": rows.years, by: classes}, fleet=label)
+                self.add(f"{by}s", frame.assign(sample_size=np.repeat(rows.sample_size, len(classes))))
+        if fleet.shares:
+            kind, name = fleet.shares
+            alone = sum(other.name == name for other in spec.fleets) == 1
+            entries["selectivity_of"] = (
+                name if alone else f"{'fisheries' if kind == 'fishery' else 'indices'}.{name}"
+            )
+        yield key, entries
+        if not fleet.shares or fleet.selectivity != unused_selectivity(spec.ages):
+            yield (*key, "selectivity"), self.selectivity(fleet.selectivity)
+
+
+def model_files(spec: s.CatchAtAgeSpec, stem: str) -> dict[str, str]:
+    """The names and contents of `stem`.toml and its tables, which go under data/`stem`/."""
+    writer = _Writer(spec)
+    sections = list(writer.sets())
+    for stock, label in zip(spec.stocks, _labels(spec.stocks), strict=True):
+        sections += writer.stock(stock, label)
+    for fleet, label in zip(spec.fleets, _labels(spec.fleets), strict=True):
+        sections += writer.fleet(fleet, label)
+    if spec.use_ageing_error or not np.array_equal(spec.ageing_error, np.eye(len(spec.ages))):
+        axes = {"observed_age": spec.ages, "true_age": spec.ages}
+        writer.add("ageing_error", _long("probability", spec.ageing_error, axes))
+    paths = {name: f"data/{stem}/{name}.csv" for name in writer.frames}
+    top = {"format": FORMAT, "kind": spec.kind, **{key: getattr(spec, key) for key in schema.SETTINGS}}
+    top["length_bins"] = _ranges(spec.length_bins.tolist())
+    lines = [_HEADING]
+    for key, entries in [((), top), (("tables",), paths), *sections]:
+        lines += [f"\n[{'.'.join(map(_key, key))}]\n"] if key else []
+        lines += [f"{name} = {_toml(value)}\n" for name, value in entries.items() if value is not None]
+    tables = {paths[name]: csv_text(pd.concat(frames)) for name, frames in writer.frames.items()}
+    return {f"{stem}.toml": "".join(lines), **tables}

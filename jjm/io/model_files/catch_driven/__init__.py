@@ -1,0 +1,1 @@
+"""What the model files of the production, stock reduction and ASPM models share."""

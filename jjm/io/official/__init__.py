@@ -1,7 +1,0 @@
-"""The files of the official JJM program: its inputs (`.ctl`, `.dat`) and its results."""
-
-from jjm.io.official.control import read_control
-from jjm.io.official.par import ParFile, read_par
-from jjm.io.official.write import write_control
-
-__all__ = ["ParFile", "read_control", "read_par", "write_control"]

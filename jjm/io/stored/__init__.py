@@ -1,0 +1,1 @@
+"""Stored results: `fit.nc` and `posterior.nc`."""
