@@ -1,4 +1,4 @@
-"""Convert between JJM's control and data files and a model file with tables."""
+"""Convert between other programs' files and a model file with tables."""
 
 import warnings
 from pathlib import Path
@@ -6,17 +6,17 @@ from pathlib import Path
 from jjm.errors import InputError, InputWarning
 from jjm.io.files.atomic import safe_name, write_files
 from jjm.io.files.text import StrPath
+from jjm.io.formats import format_of
 from jjm.io.load import read_source
+from jjm.io.model_files import kinds
 
 
 def convert(source: StrPath, folder: StrPath, *, overwrite: bool = False) -> Path:
-    """Write a `.ctl` model as TOML and CSV, or a TOML model as `.ctl` and `.dat`; return its path."""
+    """Write another program's model as TOML and CSV, or a TOML model as JJM's files; return its path."""
     read = read_source(source)
-    stem = safe_name(read.path.stem)
-    if read.path.suffix.lower() == ".ctl":
-        from jjm.io.model_files.catch_at_age.write import model_files
-
-        write_files(folder, model_files(read.spec, stem), overwrite=overwrite)
+    stem = safe_name(read.path.resolve().name if read.path.is_dir() else read.path.stem)
+    if format_of(read.path) is not None:
+        write_files(folder, kinds.part(read.spec.kind, "writer")(read.spec, stem), overwrite=overwrite)
         return Path(folder, f"{stem}.toml")
     from jjm.io.formats.jjm import write_control
 

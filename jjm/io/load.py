@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jjm.errors import InputError, InputWarning, suggest
 from jjm.io.files.text import StrPath, legible, record_inputs
+from jjm.io.formats import format_of
 from jjm.io.model_files import kinds
 from jjm.io.model_files.examples import find_model, model_name
 from jjm.io.model_files.source import COMMAND_LINE, parse_toml, read_model_file, split_key
@@ -76,15 +77,14 @@ def _read_toml(path: Path, settings: Mapping[str, Any]) -> tuple[Any, dict[str, 
 
 def read_source(source: StrPath, settings: Mapping[str, Any] | None = None) -> Source:
     """Read a model's files into its specification, without building the model or importing JAX."""
-    path = find_model(source)
-    if cause := _NOT_MODELS.get(path.suffix.lower()):
-        raise InputError(cause, path)
+    path = Path(source) if Path(source).is_dir() and format_of(Path(source)) else find_model(source)
+    foreign = format_of(path)
+    if foreign is None and path.suffix.lower() in _NOT_MODELS:
+        raise InputError(_NOT_MODELS[path.suffix.lower()], path)
     with record_inputs() as inputs, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        if path.suffix.lower() == ".ctl":
-            from jjm.io.formats.jjm import read_control
-
-            spec, fixed, projection = read_control(path), dict(settings or {}), dict[str, Any]()
+        if foreign is not None:
+            spec, fixed, projection = foreign.read(path), dict(settings or {}), dict[str, Any]()
         else:
             spec, fixed, projection = _read_toml(path, settings or {})
     for text in (legible(f"{name}={value}") for name, value in (settings or {}).items() if name not in fixed):

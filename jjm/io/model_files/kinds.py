@@ -13,6 +13,7 @@ class Kind(NamedTuple):
     reader: str  # a function of the validated schema and its `ModelFile` that returns the specification
     spec: str  # the frozen dataclass, whose `kind` field is the key below
     model: str  # a subclass of `jjm.Model`, built from the specification
+    writer: str = ""  # for `jjm convert`: from a specification and a name to the texts of its files
 
 
 KINDS = {
@@ -21,6 +22,7 @@ KINDS = {
         "jjm.io.model_files.catch_at_age.read:read_spec",
         "jjm.models.catch_at_age.spec:CatchAtAgeSpec",
         "jjm.models.catch_at_age.model:CatchAtAge",
+        "jjm.io.model_files.catch_at_age.write:model_files",
     ),
     "production": Kind(
         "jjm.io.model_files.production.schema:ProductionFile",
@@ -44,7 +46,7 @@ KINDS = {
 
 
 def part(kind: str, name: str) -> Any:
-    """Import one part of a kind: its "schema", "reader", "spec" or "model"."""
+    """Import one part of a kind: its "schema", "reader", "spec", "model" or "writer"."""
     if kind not in KINDS:
         raise InputError(f"'{kind}' is not a kind of model. {suggest(kind, KINDS)}")
     return resolve_name(getattr(KINDS[kind], name))
