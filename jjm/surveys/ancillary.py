@@ -8,11 +8,12 @@ import pandas as pd
 from scipy.special import logit
 
 from jjm.errors import InputError
+from jjm.surveys.formulas import parse_interactions, parse_terms
 from jjm.surveys.frames import MOST_REPLICATES, Columns, Source, choose, sources, warn, within
 from jjm.surveys.linear import Products
 from jjm.surveys.potting import survey_years
 from jjm.surveys.selection import entered, forward
-from jjm.surveys.terms import check_width, factor, parse_terms
+from jjm.surveys.terms import check_width, factor
 
 WORDS = ("year", "stratum", "site")
 TRANSFORMS = ("log", "logit", "none")
@@ -51,8 +52,13 @@ def variance_explained(
     predictor, with the share of those fits that used it; `sets` and `pve` are those of the group.
     """
     source = sources(columns, WORDS, sets=sets)["sets"]
-    if not (recipes := parse_terms(predictors)):
+    headers = set(sets.columns)
+    if not (recipes := parse_terms(predictors, headers)):
         raise InputError("name at least one.", place="predictors")
+    if parse_interactions(predictors, recipes, headers):
+        raise InputError(
+            "interactions are for CPUE only. Give a column that joins the parts.", place="predictors"
+        )
     if any(source.header(recipe.column) == source.header(response) for recipe in recipes):
         raise InputError(f"'{response}' cannot predict itself.", place="predictors")
     observed, cells, values = _response(source, response, transform, zero), _cells(source), {}
@@ -62,6 +68,11 @@ def variance_explained(
             if recipe.kind == "factor"
             else source.numbers(recipe.column, missing=True)
         )
+        if recipe.transforms:
+            known, column = ~np.isnan(column), recipe.transformed(column)
+            source.refuse(
+                known & np.isnan(column), f"{{}} is outside the range of {recipe.name}.", recipe.column
+            )
         if recipe.kind == "relative":
             source.refuse(column <= 0, "{} must be above zero to be made relative.", recipe.column)
             column = column / pd.Series(column).groupby(cells).transform("mean").to_numpy()

@@ -9,11 +9,12 @@ import pandas as pd
 
 from jjm.errors import InputError
 from jjm.surveys import year_effects as effects
+from jjm.surveys.formulas import Interaction, Recipe, parse_interactions, parse_terms
 from jjm.surveys.frames import Columns, Ranges, Source, choose, listed, sources, warn, within
 from jjm.surveys.grooming import Grooming
 from jjm.surveys.linear import Products, Solution, logistic
 from jjm.surveys.selection import RULES, select
-from jjm.surveys.terms import Recipe, Term, check_width, factor, parse_terms
+from jjm.surveys.terms import Term, check_width, factor
 
 WORDS = ("year", "month", "date", "catch", "hours", "speed", "distance")
 ZEROS = ("delta", "replace", "add", "drop")
@@ -79,7 +80,30 @@ def _covariate(recipe: Recipe, grooming: Grooming) -> pd.Series:
     else:
         values = pd.Series(tows.numbers(recipe.column, missing=True), copy=False)
     grooming.drop(values.isna().to_numpy(), recipe.column, "missing")
+    if recipe.transforms:
+        values = pd.Series(recipe.transformed(values.to_numpy(float)), copy=False)
+        grooming.drop(values.isna().to_numpy(), recipe.column, f"outside the range of {recipe.name}")
     return values
+
+
+def _formula(
+    terms: Sequence[str], candidates: Sequence[str], tows: Source
+) -> tuple[list[Recipe], list[Interaction], list[str]]:
+    """The terms beside the year, their interactions, and the names of those that are always fitted."""
+    headers, year = set(tows.frame.columns), ("year", tows.header("year"))
+    forced = parse_terms(terms, headers)
+    recipes = list(dict.fromkeys(forced + parse_terms(candidates, headers)))
+    forced_joint = parse_interactions(terms, recipes, headers)
+    joint = list(dict.fromkeys(forced_joint + parse_interactions(candidates, recipes, headers)))
+    for each in joint:
+        if any(part.name in year for part in each.parts):
+            raise InputError(
+                f"'{each.name}' would give each level a trend of its own, and so no one index. "
+                "Standardise each level's tows apart, and weigh their indices as the stock requires.",
+                place="terms",
+            )
+    always = [each.name for each in forced if each.name not in year] + [each.name for each in forced_joint]
+    return [each for each in recipes if each.name not in year], joint, always
 
 
 def _fit_lognormal(
@@ -174,6 +198,7 @@ def standardise_cpue(
     """Regress log catch rate on the year, on `terms`, and on those `candidates` that forward selection takes.
 
     A term is a column's name (categorical), `poly(depth, 3)`, `bins(depth, 10)` or `cut(hour, 6, 12, 18)`.
+    A column may be transformed, as in `poly(log(depth), 2)`, and `vessel:month` adds an interaction.
     `stop` is "aic", "vignaux" or "taylor", and `per` is "hour", "distance" or "tow". `zeros` is "delta"
     (delta-lognormal), "replace" (by `zero_catch`), "add" (1% of the smallest rate, to every rate) or "drop".
     `ranges` gives inclusive limits by column, `months` a season, `year_start` a fishing year's start.
@@ -183,12 +208,7 @@ def standardise_cpue(
     choose(zeros, ZEROS, "zeros")
     within(zero_catch, 1e-300, 1e300, "zero_catch")
     source = sources(columns, WORDS, tows=tows)["tows"]
-    forced = parse_terms(terms)
-    recipes = [
-        r
-        for r in dict.fromkeys(forced + parse_terms(candidates))
-        if r.name not in ("year", source.header("year"))
-    ]
+    recipes, interactions, names = _formula(terms, candidates, source)
 
     grooming = Grooming(source)
     years = source.years(year_start, missing=True)
@@ -212,9 +232,10 @@ def standardise_cpue(
             f"an index needs two years or more, and the usable tows are all from {year.levels[0]}."
         )
     built = {"year": year} | {r.name: r.build(covariates[r.name][kept], source) for r in recipes}
+    built |= {each.name: each.build(built, source) for each in interactions}
     check_width(list(built.values()), source)
     logs = _log_rates(catch, effort, zeros, zero_catch)
-    used, names = ~np.isnan(logs), [recipe.name for recipe in forced if recipe in recipes]
+    used = ~np.isnan(logs)
     parts = [_fit_lognormal(built, names, logs, stop, source)]
     if not used.all():
         parts.append(_fit_presence(built, names, used.astype(float), stop, source))
@@ -238,7 +259,7 @@ def standardise_cpue(
     residuals = pd.DataFrame(
         {"row": tows.index[kept][used], "fitted": fitted, "residual": logs[used] - fitted}
     )
-    for term in main.terms:
+    for term in (term for term in main.terms if not term.needs):
         residuals[term.name + "_" * (term.name in residuals)] = (
             pd.Categorical.from_codes(term.values[used], pd.Index(term.levels))
             if term.categorical

@@ -54,6 +54,7 @@ class Products:
     matrix: np.ndarray
     spans: dict[str, np.ndarray]
     rows: float
+    needs: dict[str, tuple[str, ...]]  # see `Term`
 
     @classmethod
     def of(cls, terms: Sequence[Term], response: np.ndarray, weights: np.ndarray) -> "Products":
@@ -75,7 +76,8 @@ class Products:
                 else:
                     block = columns @ b.values.T
                 matrix[np.ix_(own, spans[b.name])], matrix[np.ix_(spans[b.name], own)] = block, block.T
-        return cls(np.triu(matrix) + np.triu(matrix, 1).T, spans, float(weights.sum()))
+        needs = {term.name: term.needs for term in terms}
+        return cls(np.triu(matrix) + np.triu(matrix, 1).T, spans, float(weights.sum()), needs)
 
     @property
     def scale(self) -> np.ndarray:

@@ -64,7 +64,8 @@ def forward(products: Products, forced: Sequence[str], candidates: Sequence[str]
         trials.append(_trial(sweep, name, step) | {"outcome": "forced"})
         sweep.add(name)
     for step in range(len(forced) + 1, len(forced) + len(candidates) + 1):
-        tried: list[Trial] = [_trial(sweep, name, step) | {"outcome": "passed over"} for name in waiting]
+        ready = [name for name in waiting if not set(products.needs[name]) & set(waiting)]
+        tried: list[Trial] = [_trial(sweep, name, step) | {"outcome": "passed over"} for name in ready]
         trials += tried
         usable = [trial for trial in tried if np.isfinite(trial["f"])]
         if not usable or sweep.sse <= 1e-12 * sweep.total:
@@ -91,9 +92,17 @@ def _prune(products: Products, model: list[Trial]) -> None:
     """Taylor's steps 3 and 4: a sequential analysis of variance, then the plateau of R²."""
     full = products.solve([trial["term"] for trial in model])
     left = products.rows - len(full.kept)
-    for trial in (trial for trial in model if trial["outcome"] == "chosen"):
-        if fdtrc(trial["df"], left, trial["ss"] / trial["df"] / max(full.sse / left, _TINY)) > LARGEST_P:
+    needed: set[str] = set()  # by an interaction that stays
+    for trial in reversed(model):
+        p = (
+            fdtrc(trial["df"], left, trial["ss"] / trial["df"] / max(full.sse / left, _TINY))
+            if trial["outcome"] == "chosen"
+            else 0.0
+        )
+        if p > LARGEST_P and trial["term"] not in needed:
             trial["outcome"] = "removed: not significant"
+        else:
+            needed.update(products.needs[trial["term"]])
     model = entered(model)
     last_forced = sum(trial["outcome"] == "forced" for trial in model) - 1
     r2 = [trial["r2"] for trial in forward(products, [trial["term"] for trial in model], [], "aic")]

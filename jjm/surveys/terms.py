@@ -1,19 +1,15 @@
 """Terms of a linear model. A categorical term is held as codes, never as columns of dummies."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from jjm.errors import InputError
 from jjm.surveys.frames import Source, label, natural
 
 MOST_COEFFICIENTS = 5_000  # the cross-products are dense
-MOST_DEGREE = 10
-_CALL = re.compile(r"(poly|bins|cut|relative)\s*\((.*)\)")
+MOST_CELLS = 100_000_000  # of an interaction with a measurement, which is held as columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +19,7 @@ class Term:
     name: str
     levels: list[str]
     values: np.ndarray
+    needs: tuple[str, ...] = ()  # the terms that must be in a model before this interaction
 
     @property
     def categorical(self) -> bool:
@@ -42,6 +39,10 @@ class Term:
             return np.bincount(self.values, weights, len(self.levels))[1:]
         return self.values @ weights
 
+    def columns(self) -> np.ndarray:
+        """[coefficients, rows]"""
+        return np.arange(1, len(self.levels))[:, None] == self.values if self.categorical else self.values
+
     def row(self, row: int) -> np.ndarray:
         if self.categorical:
             return (np.arange(1, len(self.levels)) == self.values[row]).astype(float)
@@ -56,77 +57,22 @@ def factor(name: str, values: np.ndarray | pd.Series) -> Term:
     return Term(name, levels, np.array([position[text] for text in texts], np.intp)[codes])
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """A term as written: `vessel`, `poly(depth, 3)`, `bins(depth, 10)` or `cut(hour, 6, 12, 18)`."""
-
-    name: str
-    kind: str
-    column: str
-    numbers: tuple[float, ...] = ()
-
-    def build(self, values: np.ndarray | pd.Series, source: Source) -> Term:
-        if self.kind == "factor":
-            term = factor(self.name, values)
-            source.check_spelling(term.levels, self.column)
-            if values.dtype.kind == "f" and len(term.levels) > 50 and (np.floor(values) < values).any():
-                ways = f"poly({self.column}, 2) or bins({self.column}, 10)"
-                raise source.error(
-                    f"a bare name is categorical, but these are measurements. Write {ways}.", word=self.column
-                )
-            return term
-        values = np.asarray(values, float)
-        if self.kind in ("poly", "relative"):
-            return self._polynomial(values)
-        if self.kind == "bins":
-            edges = np.unique(np.quantile(values, np.linspace(0, 1, int(self.numbers[0]) + 1)[1:-1]))
-        else:
-            edges = np.array(self.numbers)
-        names = [f"[{low:g}, {high:g})" for low, high in pairwise([-np.inf, *edges, np.inf])]
-        term = factor(self.name, np.searchsorted(edges, values, side="right"))
-        return Term(self.name, [names[int(level)] for level in term.levels], term.values)
-
-    def _polynomial(self, values: np.ndarray) -> Term:
-        """Orthonormal polynomials by their recurrence, which stays accurate where powers would not."""
-        degree = min(int(self.numbers[0]) if self.numbers else 1, len(pd.unique(values)) - 1)
-        centred = values - values.mean()
-        basis = np.empty((degree + 1, len(values)))
-        basis[0] = len(values) ** -0.5
-        for k in range(1, degree + 1):
-            column = centred * basis[k - 1]
-            column -= (basis[:k] @ column) @ basis[:k]
-            basis[k] = column / np.linalg.norm(column)
-        return Term(self.name, [f"degree {k + 1}" for k in range(degree)], basis[1:])
-
-
-def parse_term(text: str) -> Recipe:
-    text = text.strip()
-    if not (call := _CALL.fullmatch(text)):
-        return Recipe(text, "factor", text)
-    kind, (column, *rest) = call[1], (part.strip() for part in call[2].split(","))
-    try:
-        numbers = tuple(map(float, rest))
-    except ValueError:
-        numbers = (np.nan,)
-    good, form = {
-        "poly": (
-            numbers in [(), *((k,) for k in range(1, MOST_DEGREE + 1))],
-            "poly(COLUMN, DEGREE from 1 to 10)",
-        ),
-        "bins": (len(numbers) == 1 and numbers[0] in range(2, 1001), "bins(COLUMN, COUNT from 2 to 1000)"),
-        "cut": (
-            numbers and (np.diff([-np.inf, *numbers, np.inf]) > 0).all(),
-            "cut(COLUMN, EDGES in rising order)",
-        ),
-        "relative": (not numbers, "relative(COLUMN)"),
-    }[kind]
-    if not good:
-        raise InputError(f"'{text}' is not of the form {form}.", place="terms")
-    return Recipe(f"{kind}({', '.join([column, *rest])})", kind, column, numbers)
-
-
-def parse_terms(texts: Sequence[str] | str) -> list[Recipe]:
-    return list(dict.fromkeys(map(parse_term, [texts] if isinstance(texts, str) else texts)))
+def interaction(a: Term, b: Term, source: Source) -> Term:
+    """The products of two terms' columns, as in R's default coding."""
+    name = f"{a.name}:{b.name}"
+    if a.categorical and b.categorical:
+        pairs = np.where((a.values > 0) & (b.values > 0), a.values * len(b.levels) + b.values, 0)
+        seen = np.union1d(pairs, [0])
+        levels = [f"{a.levels[pair // len(b.levels)]}:{b.levels[pair % len(b.levels)]}" for pair in seen]
+        return Term(name, levels, np.searchsorted(seen, pairs))
+    rows = a.values.shape[-1]
+    if a.width * b.width * rows > MOST_CELLS:
+        raise source.error(
+            f"'{name}' has {a.width * b.width:,} coefficients, too many for {rows:,} rows. "
+            "Put the measurement in classes with bins or cut."
+        )
+    levels = [f"{x}:{y}" for x in a.levels[a.categorical :] for y in b.levels[b.categorical :]]
+    return Term(name, levels, (a.columns()[:, None] * b.columns()[None]).reshape(-1, rows))
 
 
 def check_width(terms: Sequence[Term], source: Source) -> None:

@@ -85,11 +85,13 @@ class Job:
         optional: str = "",
         *,
         extra: Mapping[str, Any] | None = None,
+        spare: Sequence[str] = (),
         others: bool = False,
         shared: bool = False,
     ) -> "pd.DataFrame":
         """Read the columns that the space-separated words stand for, and `extra` ones of the given kinds.
 
+        The `spare` ones among those may be absent.
         Where the column names are `shared` between tables, each table may use the user's name or ours.
         """
         from jjm.io.tables import Column, read_table
@@ -100,7 +102,7 @@ class Job:
         kinds: dict[str, Any] = {
             word: _KINDS.get(word, "number") for word in f"{required} {optional}".split()
         }
-        needed = [*required.split(), *(word for word in extra or () if word not in kinds)]
+        needed = [*required.split(), *(word for word in extra or () if word not in (*kinds, *spare))]
         wanted = {}
         for word, kind in (dict(extra or {}) | kinds).items():
             header = self.columns.get(word, word)

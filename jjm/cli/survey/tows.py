@@ -38,10 +38,16 @@ def _ranges(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float 
 
 def term_columns(terms: Sequence[str]) -> dict[str, str]:
     """The columns that terms use, and how to read each."""
-    from jjm.surveys.terms import parse_terms
+    from jjm.surveys.formulas import parse_terms
 
     recipes = parse_terms(terms)
     return {r.column: "auto" for r in recipes} | {r.column: "number" for r in recipes if r.kind != "factor"}
+
+
+def _either_way(terms: Sequence[str]) -> list[str]:
+    """`vessel:month` is an interaction, unless a column has that header. So neither reading is required."""
+    joint = [term.strip() for term in terms if ":" in term or "*" in term]
+    return [name for term in joint for name in (term, *term_columns([term]))]
 
 
 def cpue(
@@ -52,7 +58,7 @@ def cpue(
         typer.Option(
             "--term",
             metavar="TERM",
-            help="A term to fit always: vessel, 'poly(depth,3)', 'bins(depth,10)' or 'cut(hour,6,18)'.",
+            help="A term to fit always: vessel, 'poly(log(depth),3)', 'cut(hour,6,18)' or vessel:month.",
         ),
     ] = None,
     candidates: Annotated[
@@ -80,11 +86,15 @@ def cpue(
     from jjm.surveys import standardise_cpue
 
     limits, season = _ranges(ranges), None if months is None else whole_numbers(months, "--months", wrap=12)
-    extra = term_columns([*(terms or ()), *(candidates or ())]) | dict.fromkeys(limits, "number")
+    written = [*(terms or ()), *(candidates or ())]
+    spare = _either_way(written)
+    extra = dict.fromkeys(spare, "auto") | term_columns(written) | dict.fromkeys(limits, "number")
     with job(context, out, column) as run:
         needed, optional = _EFFORT_COLUMNS.get(per, ("", ""))
         optional += " year date" + " month" * bool(season or year_start > 1 or "month" in extra)
-        table = run.read(tows, f"catch {needed}", " ".join([optional, *run.columns]), extra=extra)
+        table = run.read(
+            tows, f"catch {needed}", " ".join([optional, *run.columns]), extra=extra, spare=spare
+        )
         result = standardise_cpue(
             table,
             terms=terms or (),

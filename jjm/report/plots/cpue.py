@@ -64,7 +64,8 @@ def _boxes(panel: Axes, values: pd.Series, residual: pd.Series) -> None:
 @draws("cpue")
 def cpue_residuals(result: "Standardisation", /) -> Figure:
     """Residuals of the log-linear model against normal quantiles, fitted values and each term."""
-    table, count = result.residuals, len(result.terms) + 2
+    table = result.residuals
+    count = len(table.columns) - 1  # the two first panels, and one for each term but interactions
     figure, panels = style.panels(count, 3, width=11, height=3.1, left=0.7, below=1)
     shown = min(len(table), _MOST_POINTS)
     ranks = np.linspace(0, len(table) - 1, shown).round().astype(int)
