@@ -12,7 +12,16 @@ from jjm.io.files.text import StrPath, legible, record_inputs
 from jjm.io.formats import format_of
 from jjm.io.model_files import kinds
 from jjm.io.model_files.examples import find_model, model_name
-from jjm.io.model_files.source import COMMAND_LINE, parse_toml, read_model_file, split_key
+from jjm.io.model_files.source import (
+    COMMAND_LINE,
+    IN_PYTHON,
+    ModelFile,
+    from_dict,
+    parse_toml,
+    read_model_file,
+    split_key,
+)
+from jjm.io.tables.frames import is_frame
 
 if TYPE_CHECKING:
     from jjm.engine import Model
@@ -57,38 +66,52 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     return parsed
 
 
-def _read_toml(path: Path, settings: Mapping[str, Any]) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+def _read_keys(source: ModelFile, settings: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The specification, and the settings that name parameters."""
     from jjm.io.model_files.schema import validate
 
-    source, fixed = read_model_file(path), {}
+    fixed = {}
     schema = kinds.part(source.kind, "schema")
     for name, value in settings.items():
         key = split_key(legible(name))
         parts = key or tuple(legible(name).split("."))  # a shell removes the quotation marks round a name
         if parts[0] in schema.key_names() and parts[0] != "kind":
-            source.override(parts, value.tolist() if hasattr(value, "tolist") else value)
+            source.override(parts, value)
         elif key and len(key) > 2:  # too deep for a parameter's name
             raise InputError(f"unknown key. {suggest(key[0], schema.key_names())}", COMMAND_LINE, key[0])
         else:
             fixed[name] = value
-    source.data.setdefault("name", model_name(path))
-    return kinds.part(source.kind, "reader")(validate(schema, source), source), fixed, source.projection
+    source.data.setdefault("name", model_name(source.path))
+    return kinds.part(source.kind, "reader")(validate(schema, source), source), fixed
 
 
-def read_source(source: StrPath, settings: Mapping[str, Any] | None = None) -> Source:
-    """Read a model's files into its specification, without building the model or importing JAX."""
-    path = Path(source) if Path(source).is_dir() and format_of(Path(source)) else find_model(source)
-    foreign = format_of(path)
-    if foreign is None and path.suffix.lower() in _NOT_MODELS:
+def _located(source: StrPath) -> Path:
+    if Path(source).is_dir() and format_of(Path(source)):
+        return Path(source)
+    path = find_model(source)
+    if path.suffix.lower() in _NOT_MODELS and format_of(path) is None:
         raise InputError(_NOT_MODELS[path.suffix.lower()], path)
+    return path
+
+
+def read_source(source: StrPath | Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Source:
+    """Read a model's files into its specification, without building the model or importing JAX."""
+    settings = settings or {}
+    path = IN_PYTHON if isinstance(source, Mapping) else _located(source)
+    foreign = format_of(path)
     with record_inputs() as inputs, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         if foreign is not None:
-            spec, fixed, projection = foreign.read(path), dict(settings or {}), dict[str, Any]()
+            spec, fixed, projection = foreign.read(path), dict(settings), dict[str, Any]()
         else:
-            spec, fixed, projection = _read_toml(path, settings or {})
-    for text in (legible(f"{name}={value}") for name, value in (settings or {}).items() if name not in fixed):
-        inputs[f"{COMMAND_LINE} {text}"] = hashlib.sha256(text.encode()).hexdigest()
+            keys = from_dict(source) if isinstance(source, Mapping) else read_model_file(path)
+            spec, fixed = _read_keys(keys, settings)
+            projection = keys.projection
+            inputs.update({frame.name: frame.checksum for frame in keys.frames})
+    for name, value in settings.items():
+        if name not in fixed and not is_frame(value):
+            text = legible(f"{name}={value}")
+            inputs[f"{COMMAND_LINE} {text}"] = hashlib.sha256(text.encode()).hexdigest()
     distinct = {str(warning.message): warning for warning in caught}
     for warning in distinct.values():
         warnings.warn(warning.message, stacklevel=3)
@@ -96,15 +119,19 @@ def read_source(source: StrPath, settings: Mapping[str, Any] | None = None) -> S
     return Source(path, spec, fixed, projection, inputs, notes)
 
 
-def load(source: StrPath, *, set: Mapping[str, Any] | None = None) -> "Model":
-    """The model in a TOML model file, in a JJM control file, or in the bundled example of that name.
+def load(source: StrPath | Mapping[str, Any], *, set: Mapping[str, Any] | None = None) -> "Model":
+    """The model in a TOML model file, in another program's files, or in the bundled example of that name.
 
-    `set` fixes parameters, as in `{"M": 0.3}`, or overrides keys of a model file, as in
-    `{"indices.DEPM.cv": 0.3}`.
+    `source` may also be a dict with a model file's keys. `set` fixes parameters, as in `{"M": 0.3}`, or
+    overrides keys, as in `{"indices.DEPM.cv": 0.3}`. In both, a data frame may stand for a table's file.
     """
     read = read_source(source, set)
     for name, value in read.fixed.items():
-        if isinstance(value, str | bool) or (isinstance(value, int | float) and not abs(value) < 1e300):
+        if (
+            isinstance(value, str | bool)
+            or is_frame(value)
+            or (isinstance(value, int | float) and not abs(value) < 1e300)
+        ):
             cause = (
                 f"this is not a key of the model file, and a parameter needs a finite number, not {value!r}."
             )

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import getitem
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -20,7 +19,7 @@ from pydantic import (
 
 from jjm.errors import InputError, suggest
 from jjm.io.files import limits
-from jjm.io.files.text import find_file
+from jjm.io.files.text import StrPath, find_file
 from jjm.io.model_files.source import COMMAND_LINE, ModelFile, Stated, join_key
 from jjm.io.tables import Column, Table, read_table
 
@@ -137,8 +136,10 @@ class TableFile(Schema):
         return {"file": self._stated.file or COMMAND_LINE, "place": join_key(self._stated.key)}
 
     @property
-    def path(self) -> Path:
+    def path(self) -> StrPath:
         """The file, looked for from the folder of the model file that names it."""
+        if self._stated.frame is not None:
+            return self._stated.frame
         folders = [self._stated.file.parent] if self._stated.file else []
         return find_file(self.file, *folders, **self._origin())
 

@@ -13,11 +13,13 @@ from jjm.io.files import limits
 from jjm.io.files.text import read_text
 from jjm.io.model_files.examples import find_model
 from jjm.io.model_files.kinds import KINDS
+from jjm.io.tables.frames import Frame, is_frame
 
 Key = tuple[str | int, ...]
 
 FORMAT = 1
 COMMAND_LINE = "--set"
+IN_PYTHON = Path("the model's dict")  # in place of a file. Paths in it start from the working folder
 _DEEPEST = 12  # tables and lists inside one another
 _NOT_INHERITED = ("name", "description")
 _PART = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
@@ -38,6 +40,7 @@ class Stated(str):
 
     file: Path | None = None
     key: Key = ()
+    frame: Frame | None = None  # where a data frame stood in place of a file's name
 
     @classmethod
     def at(cls, text: str, file: Path | None, key: Key) -> "Stated":
@@ -97,6 +100,11 @@ def _line_of(text: str, key: Key) -> int | None:
     return best_line
 
 
+def _place(text: str, key: Key) -> str:
+    line = _line_of(text, key)
+    return f"line {line}, {join_key(key)}" if line else join_key(key)
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
@@ -113,6 +121,7 @@ class ModelFile:
     data: dict[str, Any] = field(default_factory=dict)
     texts: dict[Path, str] = field(default_factory=dict)  # of every file in the chain, the base first
     dropped: dict[Key, Any] = field(default_factory=dict)  # what `drop` removed
+    frames: list[Frame] = field(default_factory=list)
     _origins: dict[Key, Path | None] = field(default_factory=dict)  # None for the command line
 
     @property
@@ -135,8 +144,7 @@ class ModelFile:
         file = self._origins[known] if known else self.path
         if file is None:
             return COMMAND_LINE, join_key(key)
-        line = _line_of(self.texts[file], key)
-        return file, (f"line {line}, " if line else "") + join_key(key) or None
+        return file, _place(self.texts[file], key) or None
 
     def error(self, cause: str, *key: str | int) -> InputError:
         return InputError(cause, *self.locate(*key))
@@ -170,17 +178,27 @@ class ModelFile:
         if len(key) > _DEEPEST:
             raise InputError("this is nested too deeply.", file or COMMAND_LINE, join_key(key))
         self._origins[key] = file
+        if is_frame(new):
+            frame = Frame.of(new, join_key(key))
+            self.frames.append(frame)
+            stated = Stated.at(frame.name, file, key)
+            stated.frame = frame
+            return stated
+        if isinstance(new, os.PathLike):
+            new = os.fspath(new)
+        elif hasattr(new, "tolist"):  # NumPy's arrays and numbers
+            new = new.tolist()
         if isinstance(new, Mapping):
             merged = dict(old) if isinstance(old, dict) else {}
             for name, item in new.items():
-                merged[name] = self._merge(merged.get(name), item, file, (*key, name))
+                merged[str(name)] = self._merge(merged.get(str(name)), item, file, (*key, str(name)))
             return merged
-        if isinstance(new, list | tuple):
+        if isinstance(new, list | tuple | range):
             return [self._merge(None, item, file, (*key, i)) for i, item in enumerate(new)]
         return Stated.at(new, file, key) if isinstance(new, str) else new
 
     def _drop(self, keys: Any, file: Path) -> None:
-        place = f"line {_line_of(self.texts[file], ('drop',))}, drop"
+        place = _place(self.texts[file], ("drop",))
         if not isinstance(keys, list) or not all(isinstance(key, str) for key in keys):
             raise InputError('must be a list of keys of the base, such as ["indices.survey"].', file, place)
         for text in keys:
@@ -197,16 +215,19 @@ class ModelFile:
 
     def _read(self, path: Path, chain: tuple[Path, ...]) -> None:
         text = read_text(path, limit=limits.MODEL_FILE_BYTES)
-        own = parse_toml(text, path)
+        self._take(parse_toml(text, path), text, path, (*chain, path))
+
+    def _take(self, own: dict[str, Any], text: str, path: Path, chain: tuple[Path, ...]) -> None:
+        """Merge one file's keys over its bases'. `chain` has the files that are being read."""
         version = own.pop("format", FORMAT)
         if version != FORMAT:
             cause = f"this version of jjm reads format {FORMAT}, not {version!r}. A newer jjm may read it."
             raise InputError(cause, path, "format")
         if (base := own.pop("extends", None)) is not None:
-            place = f"line {_line_of(text, ('extends',))}, extends"
+            place = _place(text, ("extends",))
             if not isinstance(base, str):
                 raise InputError("must be one file's or example's name, in quotation marks.", path, place)
-            found, chain = find_model(base, path.parent, file=path, place=place), (*chain, path)
+            found = find_model(base, path.parent, file=path, place=place)
             if found.suffix.lower() == ".ctl":
                 raise InputError("a control file cannot be extended; `jjm convert` it first.", path, place)
             if any(os.path.samefile(found, earlier) for earlier in chain):
@@ -226,4 +247,12 @@ def read_model_file(path: Path) -> ModelFile:
     """Read a TOML model file and its bases. Nothing in them is ever run."""
     model_file = ModelFile(path)
     model_file._read(path, ())
+    return model_file
+
+
+def from_dict(keys: Mapping[str, Any]) -> ModelFile:
+    """The keys of a model file, given in Python."""
+    model_file = ModelFile(IN_PYTHON)
+    model_file._take(dict(keys), "", IN_PYTHON, ())
+    model_file.data.setdefault("name", "model")
     return model_file

@@ -15,8 +15,9 @@ import numpy as np
 
 from jjm.errors import InputError, suggest
 from jjm.io.files import limits
-from jjm.io.files.text import decode, read_bytes
+from jjm.io.files.text import StrPath, decode, find_file, read_bytes
 from jjm.io.tables.columns import Column, clean, fold, positions
+from jjm.io.tables.frames import Frame
 from jjm.io.tables.numerals import MISSING, readings, tidy
 
 Row = tuple[int, list[Any]]  # a line's number and its cells: text, or a workbook's numbers
@@ -35,13 +36,16 @@ class Grid:
     separator: str | None = None  # None for a workbook
     sheet: str | None = None
     decimal: str | None = None  # the mark, where the file or the caller states it
+    in_memory: bool = False  # a data frame, whose header is no line
     lines: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # [rows]
     cells: list[Any] = field(default_factory=list)  # for each header, a list of cells or an array of numbers
 
     def place(self, line: int | None = None, header: str | None = None) -> str:
+        if self.in_memory and line:
+            line -= self.header_line
         parts = (
             self.sheet and f"sheet '{self.sheet}'",
-            line and f"{'row' if self.sheet else 'line'} {line}",
+            line and f"{'row' if self.sheet or self.in_memory else 'line'} {line}",
             header and f"column '{header}'",
         )
         return ", ".join(part for part in parts if part)
@@ -180,7 +184,9 @@ def _fill_fast(grid: Grid, body: str, wanted: Sequence[Column]) -> bool:
     return True
 
 
-def _read_csv(text: str, file: Path, wanted: Sequence[Column], decimal: str | None) -> Grid:
+def _read_csv(
+    text: str, file: Path, wanted: Sequence[Column], decimal: str | None, *, in_memory: bool = False
+) -> Grid:
     limits.check_size(text.count("\n"), limits.TABLE_ROWS, "lines", file)
     top = list(islice(io.StringIO(text[:1_000_000]), _HEAD_ROWS))
     last = next((line for line in reversed(top) if line.strip()), "")
@@ -199,7 +205,7 @@ def _read_csv(text: str, file: Path, wanted: Sequence[Column], decimal: str | No
     if faults and not any(score):
         raise faults[0]
     grid = _start(file, head, header, separator=separator)
-    grid.decimal = decimal or grid.decimal
+    grid.decimal, grid.in_memory = decimal or grid.decimal, in_memory
     _require(grid, wanted)
     _refuse_earlier_table(grid, head, wanted)
     skip = grid.header_line + sum(cell.rstrip("\n").count("\n") for cell in header[1])
@@ -281,8 +287,13 @@ def _refuse_summaries(grid: Grid) -> None:
             return
 
 
-def read_grid(file: Path, wanted: Sequence[Column], sheet: str | None, decimal: str | None) -> Grid:
+def read_grid(path: StrPath, wanted: Sequence[Column], sheet: str | None, decimal: str | None) -> Grid:
     """Split a file, told by its content to be CSV or xlsx, at the row that names the wanted columns."""
+    if isinstance(path, Frame):
+        grid = _read_csv(path.text, Path(path), wanted, decimal or ".", in_memory=True)
+        _refuse_summaries(grid)
+        return grid
+    file = find_file(path)
     content = read_bytes(file)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old-style or password-protected workbook. Save it as xlsx or CSV.", file)
