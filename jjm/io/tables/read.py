@@ -5,14 +5,13 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from difflib import get_close_matches
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jjm.errors import InputError, InputWarning
 from jjm.io.files import limits
-from jjm.io.files.text import StrPath, find_file
+from jjm.io.files.text import StrPath
 from jjm.io.tables.columns import Column, clean, fold, positions
 from jjm.io.tables.grid import Grid, read_grid
 from jjm.io.tables.numerals import MISSING, SPLIT_YEAR, marks_shown, plain_column, readings, tidy
@@ -214,7 +213,7 @@ def read_table(
         raise InputError(f"the decimal mark is '.' or ',', not '{decimal}'.", path)
     if not columns and others is None:
         others = Column("", "auto", missing=True)
-    grid = read_grid(Path(find_file(path)), columns, sheet, decimal)
+    grid = read_grid(path, columns, sheet, decimal)
     if not len(grid.lines) and not allow_empty:
         raise grid.error("there are no rows below the header.", grid.header_line)
     chosen = _named_columns(grid, columns)
