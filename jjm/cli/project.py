@@ -8,10 +8,11 @@ import typer
 import jjm
 from jjm.cli.batch_options import about_base
 from jjm.cli.common import DEFAULT_OUT, OutOption, SetOption, base_fit, finish, progress, unambiguous
+from jjm.cli.rules import LastLimitOption, RuleOption, read_rules
 from jjm.errors import InputError
 
 _FLAGS = {"f_multipliers": "--f", "fmsy_multipliers": "--fmsy", "catches": "--catch", "rules": "--rule"}
-_FLAGS |= {"options": "--option"} | {
+_FLAGS |= {"options": "--option", "last_limit": "--last-limit"} | {
     key: f"--{key}" for key in ("years", "replicates", "seed", "bmsy", "limit")
 }
 
@@ -71,7 +72,8 @@ def project(
             "--catch", "C,...", "Fixed catches: 900, by year 900/950, by fleet or stock north=500+south=100."
         ),
     ] = None,
-    rule: Annotated[list[str] | None, _option("--rule", "INDEX", "A catch that follows this index.")] = None,
+    rule: RuleOption = None,
+    last_limit: LastLimitOption = None,
     years: Annotated[int | None, _option("--years", "N", "How many years to project.")] = None,
     replicates: Annotated[
         int | None, _option("--replicates", "N", "1000 by default; 0 gives the delta method alone.")
@@ -102,7 +104,8 @@ def project(
         "f_multipliers": _each(f, _number, "--f"),
         "fmsy_multipliers": _each(fmsy, _number, "--fmsy"),
         "catches": _each(catch, _by_name, "--catch"),
-        "rules": [{"index": index} for index in rule] if rule else None,
+        "rules": read_rules(rule),
+        "last_limit": None if last_limit is None else _by_name(last_limit, "--last-limit"),
         "bmsy": None if bmsy is None else _by_name(bmsy, "--bmsy"),
         "options": parse_settings(option) if option else None,
     } | {"years": years, "replicates": replicates, "seed": seed, "limit": limit}

@@ -4,7 +4,6 @@ R counts the replicates, Y the projected years, S the stocks and F the fleets.
 """
 
 from collections import OrderedDict
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jjm.analysis.projection.draws import Spread
-from jjm.analysis.projection.rules import Seen
-from jjm.analysis.projection.scenarios import Scenario, table_of
+from jjm.analysis.projection.scenarios import Scenario
 from jjm.engine import Model
 from jjm.engine.compiling.program import program
 from jjm.engine.compiling.runtime import on_all_cores
@@ -22,7 +20,6 @@ from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.problem import Problem
 from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.results import delta
-from jjm.errors import InputError
 from jjm.models.projection import Kind, Projector, Start, Year
 
 Paths = dict[str, Any]  # by quantity: [Y, S, ...], or [Y, F, ...] for "fleet_catch"
@@ -84,29 +81,6 @@ def starts(problem: Problem, draws: Matrix) -> Start:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., : len(draws)], *blocks)
 
 
-def _advice(rule: Any, seen: Seen, fleets: tuple[str, ...], shares: jax.Array) -> tuple[Kind, jax.Array]:
-    try:
-        advice = rule(seen)
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            "a harvest rule is compiled, so write it with jax.numpy, and with jnp.where in place of `if`."
-        ) from error
-    if isinstance(advice, Mapping):
-        table_of(advice, fleets)
-    values = [advice.get(fleet, 0.0) for fleet in fleets] if isinstance(advice, Mapping) else [advice]
-    if any(value is None or jnp.size(value) != 1 for value in values):
-        raise InputError("a harvest rule must return one total catch, or a dict of one catch for each fleet.")
-    catch = jnp.maximum(jnp.stack([jnp.asarray(value, dtype=float).reshape(()) for value in values]), 0.0)
-    return ("by_fleet", catch) if isinstance(advice, Mapping) else ("total", catch * shares)
-
-
-def _remember(seen: Seen, indices: dict[str, Any], catch: dict[str, Any], advice: jax.Array) -> Seen:
-    later = jax.tree.map(
-        lambda past, new: jnp.append(past[1:], new), (seen.indices, seen.catch), (indices, catch)
-    )
-    return Seen(seen.year + 1, later[0], later[1], advice)
-
-
 def _year(
     parts: Parts, kind: Kind, start: Start, state: Any, year: tuple[Any, ...]
 ) -> tuple[Any, Paths, Any]:
@@ -143,39 +117,9 @@ def _simulate(kind: Kind, problem: Problem, start: Start, noise: Noise, targets:
     return jax.lax.scan(year, start.state, (targets, jnp.arange(len(targets)), noise))[1]
 
 
-@program(static_argnums=(0,))
-def _close_loop(
-    names: tuple[str, ...],
-    problem: Problem,
-    start: Start,
-    noise: Noise,
-    shares: jax.Array,
-    rule: Any,
-    seen: Seen,
-) -> Paths:
-    parts: Parts = problem.data
-
-    def replicate(start: Start, noise: Noise) -> Paths:
-        def year(carried: tuple[Any, Seen], given: tuple[Any, Noise]) -> tuple[tuple[Any, Seen], Paths]:
-            state, seen = carried
-            kind, target = _advice(rule, seen, parts.fleets, shares)
-            state, values, indices = _year(parts, kind, start, state, (target, given[0], *given[1]))
-            catch = values.get("fleet_catch", values["catch"].sum(keepdims=True))
-            observed = {name: indices[i] for i, name in enumerate(names)}
-            following = _remember(seen, observed, dict(zip(parts.fleets, catch, strict=True)), target.sum())
-            return (state, following), values | {"advice": target.sum()}
-
-        return jax.lax.scan(year, (start.state, seen), (jnp.arange(len(noise.normal)), noise))[1]
-
-    return jax.vmap(replicate, in_axes=-1, out_axes=-1)(start, noise)
-
-
-def simulate(problem: Problem, start: Start, noise: Noise, scenario: Scenario, seen: Seen) -> Paths:
-    """The paths [Y, S, R] of one scenario."""
-    if scenario.rule is None:
-        return jax.device_get(_simulate(scenario.kind, problem, start, noise, scenario.targets))
-    names = tuple(seen.indices)  # in the model's order, which a compiled program's dict would lose
-    return jax.device_get(_close_loop(names, problem, start, noise, scenario.targets, scenario.rule, seen))
+def simulate(problem: Problem, start: Start, noise: Noise, scenario: Scenario) -> Paths:
+    """The paths [Y, S, R] of a scenario that has no rule."""
+    return jax.device_get(_simulate(scenario.kind, problem, start, noise, scenario.targets))
 
 
 @program(static_argnums=(0,), once=True)

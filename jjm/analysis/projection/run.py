@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jjm.analysis.projection import draws, paths, result
+from jjm.analysis.projection import draws, feedback, paths, result
+from jjm.analysis.projection.keys import under
 from jjm.analysis.projection.paths import Noise, Paths
 from jjm.analysis.projection.result import Projection, Summary
-from jjm.analysis.projection.rules import first_seen
-from jjm.analysis.projection.scenarios import Scenario, under
+from jjm.analysis.projection.scenarios import Scenario
 from jjm.analysis.projection.settings import Settings, read_settings
 from jjm.engine import Fit
 from jjm.engine.compiling.runtime import on_all_cores
@@ -30,6 +30,7 @@ def project(
     fmsy_multipliers: Any = None,
     catches: Any = None,
     rules: Any = None,
+    last_limit: Any = None,
     years: int | None = None,
     replicates: int | None = None,
     seed: int | None = None,
@@ -48,8 +49,10 @@ def project(
         fmsy_multipliers: Multiples of the current Fmsy.
         catches: Scenarios, in a list or by label. Each is a total catch, a list of totals by year whose last
             holds to the end, or a dict of either by fleet or by stock, in which one not named takes 0.
-        rules: Harvest rules, in a list or by label: a `jjm.IndexRule`, or a pure JAX function from what has
-            been seen (`.year`, `.indices`, `.catch`, `.advice`) to a total catch or a dict by fleet.
+        rules: Catch rules, in a list or by label: `jjm.AnnexK`, `HockeyStick`, `PowerRamp`, `TriggerRule`,
+            `IndexRule`, or a pure JAX function from what has been seen to a total catch or a dict by fleet.
+        last_limit: The last agreed catch limit, from which rules start: a total, or a dict by fleet or by
+            stock. By default the last year's catch.
         years: How many years to project.
         replicates: How many to simulate, 1,000 by default. All scenarios share their random numbers.
         bmsy: A value, or a dict by stock, to use in place of the model's.
@@ -65,6 +68,7 @@ def project(
         "fmsy_multipliers": fmsy_multipliers,
         "catches": catches,
         "rules": rules,
+        "last_limit": last_limit,
     }
     asked |= {"years": years, "replicates": replicates, "seed": seed, "bmsy": bmsy, "limit": limit}
     model, report = fit.model, progress or (lambda text: None)
@@ -78,6 +82,7 @@ def project(
     report("delta method")
     start = jax.tree.map(lambda leaf: leaf[..., 0], paths.starts(problem, fit.estimate[None]))
     settings = _checked(settings, start, notes)
+    notes += feedback.review(problem, start, settings.scenarios, projector)
     summaries = _by_delta_method(problem, fit, spread, start, settings)
 
     simulated: dict[str, Paths] = {}
@@ -176,11 +181,7 @@ def _by_delta_method(
 def _by_simulation(
     problem: Problem, start: Start, settings: Settings, streams: list[Any], first_year: int, notes: list[str]
 ) -> tuple[dict[str, Paths], list[Summary]]:
-    projector, count, seen = (
-        settings.projector,
-        settings.replicates,
-        first_seen(settings.projector, first_year),
-    )
+    projector, count = settings.projector, settings.replicates
     # Years come first, so that a longer projection begins as a shorter one does.
     normal = streams[0].standard_normal((settings.years, projector.normals, count))
     shared = jax.device_put(
@@ -190,7 +191,10 @@ def _by_simulation(
 
     def run(scenario: Scenario) -> tuple[Paths, Summary]:
         with under(f"rules.{scenario.label}" if scenario.rule else ""):
-            path = paths.simulate(problem, shared[0], shared[1], scenario, seen)
+            if scenario.rule is None:
+                path = paths.simulate(problem, shared[0], shared[1], scenario)
+            else:
+                path = feedback.simulate(problem, shared[0], shared[1], scenario, projector, first_year)
             broken = np.any(
                 [~np.isfinite(each).all(axis=1) for each in path.values() if each.ndim > 2], axis=0
             )

@@ -1,15 +1,13 @@
 """Scenarios from arguments or a model file, checked and labelled by what they compute."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.tree_util import Partial
 
-from jjm.analysis.projection.rules import IndexRule, completed
-from jjm.errors import InputError, suggest
+from jjm.analysis.projection.keys import table_of, under
+from jjm.analysis.projection.rule_settings import read_rule
+from jjm.errors import InputError
 from jjm.models.projection import Kind, Projector, number_option
 
 KEYS = ("f_multipliers", "fmsy_multipliers", "catches", "rules")
@@ -20,26 +18,7 @@ class Scenario(NamedTuple):
     kind: Kind
     targets: Any  # [years] or [years, fleets]; for a rule, each fleet's share [fleets] of a total
     rule: Any = None  # a callable pytree
-
-
-@contextmanager
-def under(key: str, file: Any = None) -> Iterator[None]:
-    """Place any refusal below a key."""
-    try:
-        yield
-    except InputError as error:
-        place = ".".join(part for part in (key, error.place) if part)
-        raise InputError(error.cause, error.file or file, place) from None
-
-
-def table_of(value: Any, known: Any) -> dict[str, Any]:
-    """A table whose keys are all known."""
-    if not isinstance(value, Mapping):
-        raise InputError(f"must be a table of names and values, not {value!r}.")
-    for key in value:
-        if key not in known:
-            raise InputError(f"unknown name. {suggest(key, known) or 'There are none.'}", place=str(key))
-    return dict(value)
+    last_limit: Any = None  # [fleets]: what a rule starts from, if that is not the last catch
 
 
 def _listed(value: Any) -> list[Any]:
@@ -102,20 +81,17 @@ def _catches(value: Any, projector: Projector, years: int) -> Iterator[Scenario]
             yield _catch(each, projector, years, str(label))
 
 
-def _rules(value: Any, projector: Projector) -> Iterator[Scenario]:
+def limit_by_fleet(value: Any, projector: Projector) -> Any:
+    """The last catch limit [fleets], from a total or a table by fleet or by stock."""
+    return None if value is None else _catch(value, projector, 1).targets[0]
+
+
+def _rules(value: Any, projector: Projector, last_limit: Any) -> Iterator[Scenario]:
     named = value.items() if isinstance(value, Mapping) else [("", each) for each in _listed(value)]
     for label, rule in named:
         with under(str(label)):
-            if not callable(rule):
-                if not isinstance(rule, Mapping) or "index" not in rule:
-                    raise InputError("a rule is a function, or a table that names an index.")
-                rule = IndexRule(**table_of(rule, [each.name for each in fields(IndexRule)]))
-            if isinstance(rule, IndexRule):
-                name, rule = f"Rule on {rule.index}", completed(rule, projector)
-            else:
-                name = f"Rule {getattr(rule, '__name__', type(rule).__name__)}"
-                rule = rule if isinstance(rule, Partial) else Partial(rule)
-            yield Scenario(str(label) or name, "total", _shares(projector), rule)
+            for name, checked in read_rule(rule, str(label), projector, last_limit):
+                yield Scenario(name, "total", _shares(projector), checked, last_limit)
 
 
 def _multiples(value: Any, kind: Kind, of: str, years: int) -> Iterator[Scenario]:
@@ -125,13 +101,15 @@ def _multiples(value: Any, kind: Kind, of: str, years: int) -> Iterator[Scenario
         yield Scenario(label, kind if multiple else "f", np.full(years, multiple))
 
 
-def scenarios(given: Mapping[str, Any], projector: Projector, last_year: int, years: int) -> list[Scenario]:
+def scenarios(
+    given: Mapping[str, Any], projector: Projector, last_year: int, years: int, last_limit: Any = None
+) -> list[Scenario]:
     found: dict[str, Scenario] = {}
     readers = (
         lambda value: _multiples(value, "f", f"F{last_year}", years),
         lambda value: _multiples(value, "fmsy", "Fmsy", years),
         lambda value: _catches(value, projector, years),
-        lambda value: _rules(value, projector),
+        lambda value: _rules(value, projector, last_limit),
     )
     for key, read in zip(KEYS, readers, strict=True):
         with under(key):

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jjm.analysis.projection.scenarios import KEYS, Scenario, scenarios, table_of, under
+from jjm.analysis.projection.keys import table_of, under
+from jjm.analysis.projection.scenarios import KEYS, Scenario, limit_by_fleet, scenarios
 from jjm.engine import Model
 from jjm.errors import InputError
 from jjm.models.projection import Projector, number_option, whole_option
@@ -86,8 +87,12 @@ def read_settings(model: Model, arguments: Mapping[str, Any]) -> Settings:
     chosen, last_catch = bool(asked.keys() & KEYS), float(f"{np.sum(projector.past_catch[-1]):.10g}")
     usual = {"f_multipliers": [0, 0.75, 1, 1.25], "fmsy_multipliers": [1], "catches": [last_catch]}
     last_year = model.last_year if projector.last_catch_year is None else projector.last_catch_year
+    with source("last_limit"), under("last_limit"):
+        last_limit = limit_by_fleet((stated | given).get("last_limit"), projector)
     with source(*KEYS):
-        listed = scenarios(asked if chosen else usual, projector, last_year, years)
+        listed = scenarios(asked if chosen else usual, projector, last_year, years, last_limit)
+    if "last_limit" in given and all(each.rule is None for each in listed):
+        raise InputError("only a catch rule starts from this, and there is none.", place="last_limit")
     if not replicates and any(each.rule is not None for each in listed):
         raise InputError("a harvest rule can only be simulated, so this cannot be 0.", place="replicates")
     a_year = len(listed) * (len(projector.fleets) + 8 * len(projector.stocks)) + 2 * projector.normals
