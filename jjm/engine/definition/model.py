@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from jjm.engine.definition import peeling
 from jjm.engine.definition.bounds import Box
 from jjm.engine.definition.layout import Elements, Layout, Mask, Vector, fill
 from jjm.engine.definition.observations import Labels, Observed, in_form_of, observed
@@ -67,6 +68,8 @@ class Model:
     projection: Mapping[str, Any] | None = None  # the model file's projection settings
     changes: tuple[tuple[str, dict[str, Any]], ...] = ()  # the calls that led here from `spec`
     stated_bounds: tuple[Vector, Vector] | None = None  # where the ranges of priors have narrowed them
+    peel_rule: peeling.Rule = "calendar"  # what `peel` goes by unless it is told
+    _held: Mask | bool = False
 
     def __init__(
         self,
@@ -167,14 +170,41 @@ class Model:
     @property
     def last_year(self) -> int:
         """The last year that the model is fitted to."""
-        peeled = sum(arguments["years"] for method, arguments in self.changes if method == "peel")
         if "year" in self.coords:
-            return int(np.max(self.coords["year"])) - peeled
+            return int(np.max(self.coords["year"])) - self.peeled
         if not self.labels:
             raise InputError(
                 f"'{self.name}' does not say which year each observation is from: give it labels"
             )
-        return max(int(np.max(each.year)) for each in self.labels.values() if np.size(each.year)) - peeled
+        return (
+            max(int(np.max(each.year)) for each in self.labels.values() if np.size(each.year)) - self.peeled
+        )
+
+    @property
+    def last_full_year(self) -> int:
+        """The year that a calendar peel counts back from. A survey that runs past it keeps its lead."""
+        return self.last_year
+
+    @property
+    def last_reported_year(self) -> int:
+        """A peel's series are empty after this year."""
+        return self.last_year
+
+    @property
+    def peeled(self) -> int:
+        """How many years have been taken off."""
+        return sum(arguments["years"] for method, arguments in self.changes if method == "peel")
+
+    @property
+    def held(self) -> Mask:
+        """The parameters that are not estimated because the data that informed them have been removed."""
+        return self._held & ~self.free
+
+    def flat_at(self, x: Vector) -> Mask:
+        """The parameters in which the objective, priors apart, has no slope at all around a point."""
+        problem = self.replace(priors=peeling.switched_off(self.priors)).problem
+        near = peeling.nudged(x, self.free, self.lower, self.upper)
+        return np.asarray(value_and_gradient(problem, near)[1]) == 0
 
     # Changed copies. None but `with_priors` and `with_random` needs a new compiled program.
 
@@ -245,22 +275,60 @@ class Model:
         """Replace observed values and their weights: simulated data, a reweighting, a source left out."""
         return self.replace(data={**self.data, **entries})
 
-    def peel(self, years: int) -> Self:
-        """Leave out what was observed in the last years. Subclasses also fix what only those years inform."""
-        last = self.last_year - years
+    def peel(self, years: int, rule: peeling.Rule | None = None) -> Self:
+        """Leave out the last years' observations, and hold the parameters that only they inform.
+
+        The rule "calendar" cuts all series at one date, and "series" cuts each back from its own end.
+        """
+        rule = peeling.check_rule(self.peel_rule if rule is None else rule)
         if not self.labels:
             raise InputError(f"'{self.name}' cannot be peeled: its observations have no labels")
         first = min(int(np.min(each.year)) for each in self.labels.values() if np.size(each.year))
-        if years < 0 or last <= first:
+        if years < 0 or years != int(years) or self.last_year - years <= first:
             raise InputError(f"cannot peel {years} years from a model of {first} to {self.last_year}")
-        entries = {}
-        for name, labels in self.labels.items():
+        years, entries = int(years), {}
+        for name, kept in self.kept_rows(years, rule).items():
             value, weight = self.observed(name)
-            kept = Observed(value, weight * (np.asarray(labels.year) <= last))
-            entries[name] = in_form_of(self.data[name], kept)
-        return self.with_observed(entries)._changed("peel", {"years": int(years)})
+            entries[name] = in_form_of(self.data[name], Observed(value, weight * kept))
+        arguments = {"years": years} if rule == self.peel_rule else {"years": years, "rule": rule}
+        other = self.with_observed(entries)._changed("peel", arguments)
+        if not years:
+            return other
+        other = other._shortened(self, years, rule).without_empty_sources(self)
+        if self.function is None:  # a stored model without its code
+            return other
+        idle = other.free & other.flat_at(other.start)
+        return other.hold(idle & ~self.flat_at(other.start)) if idle.any() else other
+
+    def hold(self, mask: Mask, values: Vector | None = None) -> Self:
+        """Stop estimating parameters that have lost their data. They stay at `values`, or their starts."""
+        masks = {name: getattr(self, name) & ~mask for name in ("free", "keeps_prior", "random")}
+        start = self.start if values is None else np.where(mask, values, self.start)
+        return self.replace(start=start, _held=self.held | (mask & self.free), **masks)
 
     # Hooks for subclasses
+
+    def kept_rows(self, years: int, rule: peeling.Rule) -> dict[str, peeling.Rows]:
+        """The rows of each labelled entry that a peel keeps."""
+        kept = {}
+        for name, labels in self.labels.items():
+            ends = peeling.own_ends(labels, self.observed(name).weight)
+            if rule == "calendar":
+                ends = np.clip(ends, self.last_full_year, self.last_year)
+            kept[name] = np.asarray(labels.year) <= ends - years
+        return kept
+
+    def _shortened(self, whole: Self, years: int, rule: peeling.Rule) -> Self:
+        """A peel of `whole` with its later years' catches and processes gone too, as its rows already are."""
+        return self
+
+    def without_empty_sources(self, whole: Self) -> Self:
+        """The model without the penalties and parameters of any source that has rows only in `whole`."""
+        return self
+
+    def unobserved(self) -> dict[str, Mask]:
+        """Masks of the derived values that belong to a series with no rows left."""
+        return {}
 
     def starts(self) -> list[Vector]:
         """Further starts that every fit tries, for a surface known to have several minima."""
