@@ -145,7 +145,7 @@ def test_the_hot_programs_lower_for_cuda_with_no_host_callbacks(fit):
     for program, arguments in {
         minimise_many: lanes.arguments([0, 1], [x, x], [np.ones(x.size)] * 2, lanes.plain, 10),
         minimise: (problems[0], x, lanes.plain, np.float64(1e-5), np.int64(10)),
-        curvature.hessian_rows: (problems[0], x, np.arange(curvature.COLUMNS)),
+        curvature.hessian_products: (problems[0], x, np.eye(curvature.COLUMNS, x.size)),
     }.items():
         exported = jax.export.export(program.jitted, platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",)

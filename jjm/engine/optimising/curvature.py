@@ -16,6 +16,7 @@ from jjm.engine.optimising.lbfgs import Whitener
 Matrix = NDArray[np.float64]
 
 COLUMNS = 16  # per call: enough to fill vector registers, few enough to stay in cache
+PROBES = 32
 WEAK = 1e-5  # an eigenvalue of the unit-diagonal Hessian below this may be an artefact of where we stopped
 
 
@@ -26,13 +27,35 @@ def in_blocks(rows: Any, positions: Indices, block: int) -> Matrix:
 
 
 @program()
-def hessian_rows(problem: Problem, x: jax.Array, positions: jax.Array) -> jax.Array:
-    """Rows of the Hessian, [positions, elements], by forward-over-reverse differentiation."""
+def hessian_products(problem: Problem, x: jax.Array, tangents: jax.Array) -> jax.Array:
+    """The Hessian times each of `tangents` [count, elements], by forward-over-reverse differentiation."""
 
-    def row(tangent: jax.Array) -> jax.Array:
+    def product(tangent: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: value_and_gradient(problem, x)[1], (x,), (tangent,))[1]
 
-    return jax.vmap(row)(jax.nn.one_hot(positions, x.size, dtype=float))
+    return jax.vmap(product)(tangents)
+
+
+def hessian_rows(problem: Problem, x: Vector, positions: Indices) -> jax.Array:
+    """Rows of the Hessian, [positions, elements]."""
+    tangents = np.zeros((positions.size, x.size))
+    tangents[np.arange(positions.size), positions] = 1.0
+    return hessian_products(problem, x, tangents)
+
+
+def balanced_scale(problem: Problem, x: Vector, scale: Vector) -> Vector:
+    """Step sizes that give the Hessian's rows about equal lengths, from a few products with random signs.
+
+    As a preconditioner this beats the Hessian's own diagonal, at a hundredth of its cost. `scale` is the
+    one in use, and 0 for an element that is held still.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES // COLUMNS, COLUMNS, x.size))
+    products = np.concatenate([hessian_products(problem, x, each * scale) for each in signs])
+    lengths = np.sqrt(np.mean((products * scale) ** 2, axis=0))
+    if not (np.isfinite(lengths).all() and lengths.any()):
+        return scale
+    # A row that is flat here may not stay so, and must not get a vast step.
+    return scale / np.sqrt(np.maximum(lengths, 1e-4 * np.median(lengths[lengths > 0])))
 
 
 def hessian(problem: Problem, x: Vector, positions: Indices | None = None) -> Matrix:

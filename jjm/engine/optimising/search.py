@@ -16,6 +16,8 @@ from jjm.engine.optimising.probe import MOST_ELEMENTS, best_along, noise, probe
 
 TOLERANCE = 1e-5  # of the largest gradient
 ROUNDS = 30  # each costs a Hessian; a regular problem takes two or three
+LARGE = 200  # free elements, above which a Hessian costs more than a whole search without one
+BALANCED_BUDGETS = (60, 120)  # evaluations before the step sizes are balanced afresh
 POLISH_BUDGET = 40  # evaluations
 FLAT = 1e-11  # an eigenvalue of the unit-diagonal Hessian that rounding cannot tell from zero
 HIDDEN = 1e-6  # a change of the objective that the rounding of large terms can hide
@@ -92,11 +94,22 @@ class Search:
         scale = np.maximum(1.0, np.abs(x) / 10)
         phases = np.unique(phase[self.free])
         for number in phases:
-            budget = max(100, self.free.size // 2) if number == phases[-1] else 100
-            point = self.run(x, self.plain._replace(scale=scale * (phase <= number)), budget)
+            if number == phases[-1] and self.free.size > LARGE:
+                point = self._balanced(x, scale * self.mask)
+            else:
+                point = self.run(x, self.plain._replace(scale=scale * (phase <= number)), 100)
             self.progress(f"phase {number}: objective {point.objective:.3f}")
             x = point.x
         return point
+
+    def _balanced(self, x: Vector, scale: Vector) -> Point:
+        """L-BFGS with step sizes balanced along the way, which often leaves a Hessian only the checking."""
+        for budget in BALANCED_BUDGETS:
+            point = self.run(x, self.plain._replace(scale=scale), budget)
+            if point.converged or not np.isfinite(point.objective):
+                return point
+            x, scale = point.x, curvature.balanced_scale(self.problem, point.x, scale)
+        return self.run(x, self.plain._replace(scale=scale), max(600, self.free.size // 2))
 
     def descend(self, x: Vector, phase: Any = None, *, verify: bool = True) -> Minimum:
         """The minimum from one start. Without `verify` it stops at a small gradient, with no last Hessian."""
