@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jjm.analysis.batch_table import BatchTable, check_fit, failures
+from jjm.analysis.retrospective import peeled
 from jjm.analysis.sources import Source, sampled, with_entries, without_idle
 from jjm.engine import Fit, Model
 from jjm.engine.batches.batch import Options, check_count, refit
@@ -47,11 +48,12 @@ def hindcast(fit: Fit, peels: int = 5, *, horizon: int = 1, **options: Unpack[Op
     series = [each for each in sampled(fit) if each.kind != "catch" and each.years is not None]
     if not series:
         raise InputError(f"'{model.name}' has no labelled observations to predict, apart from any catches")
-    model.peel(numbers[-1])
+    peeled(model, numbers[-1], "calendar")
     cells = []
-    for peeled in map(model.peel, numbers):
-        hidden = with_entries(model, {each.entry: peeled.observed(each.entry) for each in series})
-        cells.append(without_idle(hidden, fit, peeled.start))
+    for number in numbers:
+        peel = peeled(model, number, "calendar")
+        hidden = with_entries(model, {each.entry: peel.observed(each.entry) for each in series})
+        cells.append(without_idle(hidden, fit, peel.start).without_empty_sources(model))
     identity = [model], {"analysis": "hindcast", "number of peels": peels, "horizon": horizon}
     results = refit(cells, origin=fit.estimate, identity=identity, **options)
 
@@ -59,7 +61,7 @@ def hindcast(fit: Fit, peels: int = 5, *, horizon: int = 1, **options: Unpack[Op
         (number, model.last_year - number, *row, result.converged)
         for number, cell, result in zip(numbers, cells, results, strict=True)
         for source in series
-        for row in _predictions(model, cell, result, source, model.last_year - number + horizon)
+        for row in _predictions(model, cell, result, source, _end(model, source) - number + horizon)
     ]
     table = pd.DataFrame(rows, columns=COLUMNS)
     held = np.any([model.free & ~cell.free for cell in cells], axis=0)
@@ -70,6 +72,11 @@ def hindcast(fit: Fit, peels: int = 5, *, horizon: int = 1, **options: Unpack[Op
         )
     warnings += failures(results, (f"peel {number}" for number in numbers), "peels")
     return Hindcast.of(table, mase=mase(table), warnings=warnings)
+
+
+def _end(model: Model, source: Source) -> int:
+    """The year that a series is cut back from: a survey after the last catch keeps its lead."""
+    return max(model.last_full_year, int(source.years[source.rows].max()))
 
 
 def _predictions(

@@ -1,6 +1,7 @@
 """`jjm retro`, `hindcast`, `jitter`, `francis`, `self-test` and `sensitivity`."""
 
-from typing import Annotated
+from enum import StrEnum
+from typing import Annotated, Literal, cast
 
 import typer
 
@@ -31,9 +32,24 @@ ErrorsOption = Annotated[bool, typer.Option(help="Compute standard errors in eve
 PRINTED_QUANTITIES = 4
 
 
+class Rule(StrEnum):
+    calendar = "calendar"
+    series = "series"
+
+
+RuleOption = Annotated[
+    Rule | None,
+    typer.Option(
+        help="calendar cuts every series at the same date; series cuts each back from its own end, as JJM, "
+        "SAM and SPiCT do. The default is series for a state-space model, and otherwise calendar."
+    ),
+]
+
+
 def retro(
     source: ModelArgument,
     peels: PeelsOption = 5,
+    rule: RuleOption = None,
     out: OutOption = DEFAULT_OUT,
     settings: SetOption = None,
     errors: ErrorsOption = False,
@@ -43,15 +59,16 @@ def retro(
     thorough: ThoroughOption = None,
 ) -> None:
     """Refit without the last years, and report Mohn's rho."""
+    chosen = cast(Literal["calendar", "series"], rule.value) if rule else None
     with batch("retro", out, device, scheduler, restart, thorough) as run:
-        fit = base_fit(source, settings, check=lambda model: model.peel(peels))
+        fit = base_fit(source, settings, check=lambda model: model.peel(peels, chosen))
         with run.running(f"Peeling {fit.model.name}") as options:
-            result = jjm.retro(fit, peels, errors=errors, **options)
+            result = jjm.retro(fit, peels, rule=chosen, errors=errors, **options)
     print_table(result.peels.iloc[:, : 6 + PRINTED_QUANTITIES].drop(columns=["status", "max_gradient"]))
-    print("\nMohn's rho:")
-    print_table(result.rho)
+    print(f"\nMohn's rho, by the {result.rule} rule:")
+    print_table(result.rho.drop(columns="rule"))
     tables = {"retro.csv": result, "mohn.csv": result.rho, "retro_peels.csv": result.peels}
-    run.write(result, tables, converged=bool(result["converged"].all()), **about_base(fit))
+    run.write(result, tables, converged=bool(result["converged"].all()), **about_base(fit), rule=result.rule)
 
 
 def hindcast(
@@ -67,7 +84,9 @@ def hindcast(
 ) -> None:
     """Predict the last years' observations without them, and report MASE."""
     with batch("hindcast", out, device, scheduler, restart, thorough) as run:
-        fit = base_fit(source, settings, check=lambda model: model.peel(peels + horizon - 1), hessian=False)
+        fit = base_fit(
+            source, settings, check=lambda model: model.peel(peels + horizon - 1, "calendar"), hessian=False
+        )
         with run.running(f"Hindcasting {fit.model.name}") as options:
             result = jjm.hindcast(fit, peels, horizon=horizon, **options)
     print_table(result.mase)

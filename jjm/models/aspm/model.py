@@ -107,6 +107,12 @@ class Aspm(CatchDriven):
             mask[at["log_length_sigma"]] = (rows.member @ counts) @ rows.log_length_sigma == 0
         return mask
 
+    def unobserved(self) -> dict[str, Mask]:
+        masks = super().unobserved()
+        if "lengths" in self.data:
+            masks["length_sigma"] = self.data["length_rows"].member @ self.observed("lengths").weight == 0
+        return masks
+
     def _neutral(self) -> Vector:
         """A selectivity period that a peel drops keeps its start, and an extra mortality does not happen."""
         start = super()._neutral()

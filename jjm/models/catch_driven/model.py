@@ -8,11 +8,12 @@ import numpy as np
 from jjm.engine import Labels, Model, Observed
 from jjm.engine.definition.layout import Mask, Vector
 from jjm.engine.definition.model import Findings
+from jjm.engine.definition.peeling import Rule
 from jjm.engine.results.delta import describe
 from jjm.errors import InputError
 from jjm.models.catch_driven.future import observer
 from jjm.models.catch_driven.indices import Rows, closed_forms
-from jjm.models.catch_driven.leaves import Leaves
+from jjm.models.catch_driven.leaves import Leaves, b0_bounds
 from jjm.models.catch_driven.scan import dips, scan
 from jjm.models.projection import Projector
 
@@ -88,9 +89,12 @@ class CatchDriven(Model):
     @property
     def last_year(self) -> int:
         """The last year of catch, or the year after it if an index is from the start of that."""
-        peeled = sum(arguments["years"] for method, arguments in self.changes if method == "peel")
-        last = max(self.data["catch"].shape[1] - 1, self.rows.year.max())
-        return int(self.spec.first_year + last - peeled)
+        years = self.rows.year[self.observed("index").weight > 0] if self.peeled else self.rows.year
+        return int(self.spec.first_year + years.max(initial=self.data["last"]))
+
+    @property
+    def last_full_year(self) -> int:
+        return self.last_catch_year
 
     @property
     def last_catch_year(self) -> int:
@@ -127,9 +131,12 @@ class CatchDriven(Model):
 
     # Peels
 
-    def peel(self, years: int) -> Self:
-        """The model up to an earlier year: what only later years inform is no longer estimated."""
-        other = super().peel(years)
+    def _shortened(self, whole: Self, years: int, rule: Rule) -> Self:
+        last = self.data["last"] - years
+        catch = np.where(np.arange(self.data["catch"].shape[1]) <= last, self.data["catch"], 0.0)
+        if last < 1 or not catch.any():
+            raise InputError(f"cannot peel {years} years from '{self.name}': too little catch is left")
+        other = self.replace(data={**self.data, "catch": catch, "last": last})
         value, weight = other.observed("index")
         weight = weight * other._informative_rows()
         counts = self.rows.member @ (weight > 0)
@@ -137,13 +144,31 @@ class CatchDriven(Model):
         weight = weight * ~too_few[self.rows.index]
         if not weight.any():
             raise InputError(f"cannot peel {years} years from '{self.name}': too little of any index is left")
-        last = np.minimum(self.data["last"], other.last_year - self.spec.first_year)
-        other = other.replace(data={**other.data, "index": Observed(value, weight), "last": last})
-        gone = other._uninformed() & ~self._uninformed()
+        rows = self.rows._replace(last_q_ratio=_last_q_ratio(self.rows, weight > 0))
+        other = other.replace(data={**other.data, "index": Observed(value, weight), "rows": rows})
+        gone = other._uninformed() & ~whole._uninformed()
         # What is dropped keeps no memory of a fit that saw the later years.
-        start = np.where(gone & self.free, other._neutral(), self.start)
-        masks = {name: getattr(self, name) & ~gone for name in ("free", "keeps_prior", "random")}
-        return other.replace(start=start, **masks)
+        other = other.hold(gone, np.where(self.free, other._neutral(), self.start))
+        return other._with_b0_bounds_of_own_catch(whole)
+
+    def _with_b0_bounds_of_own_catch(self, whole: Self) -> Self:
+        """Unless they were stated, the bounds of b0 follow the largest catch, which a peel may remove."""
+        at = np.ravel(self.layout.positions["log_b0"])
+        if not self._largest_catch().all():
+            raise InputError(f"cannot peel '{self.name}' to {self.last_year}: a stock has no catch by then")
+        before, after = (np.log(b0_bounds(each._largest_catch())) for each in (whole, self))
+        bounds = np.array([self.lower, self.upper])
+        bounds[:, at] = np.where(np.isclose(bounds[:, at], before, rtol=0, atol=1e-12), after, bounds[:, at])
+        start = np.where(self.free, np.clip(self.start, *bounds), self.start)
+        return self.replace(start=start, lower=bounds[0], upper=bounds[1])
+
+    def _largest_catch(self) -> Vector:
+        """Of each stock."""
+        return self.data["catch"].sum(axis=0).max(keepdims=True)
+
+    def unobserved(self) -> dict[str, Mask]:
+        emptied = self.rows.member.any(axis=1) & (self.rows.member @ self.observed("index").weight == 0)
+        return {"q": emptied, "sigma": emptied}
 
     def _informative_rows(self) -> Any:
         """Which rows of the indices say nothing of years after the last."""
@@ -327,6 +352,14 @@ class CatchDriven(Model):
                     f"so standard errors are too small. Estimate its {key}."
                 )
         return warnings
+
+
+def _last_q_ratio(rows: Rows, counts: Mask) -> Any:
+    """For each index, the change in q that is in force at its last row that counts."""
+    ratio = np.zeros_like(rows.last_q_ratio)
+    for row in np.flatnonzero(counts):
+        ratio[rows.index[row]] = rows.log_q_ratio[row]
+    return ratio
 
 
 def _amount(mass: float) -> str:

@@ -58,18 +58,20 @@ def index_fit(p: Parameters, data: Data, stock: Stock) -> IndexFit:
 def objective(p: Parameters, data: Data) -> dict[str, Any]:
     stock = stock_of(p, data)
     terms: dict[str, Any] = {"index": distribution(data["rows"].errors, index_fit(p, data, stock))}
+    fished = jnp.arange(stock.taken.size) <= data["last"]
     if "log_biomass" in p:
         process = Normal(p["log_b0"] + jnp.log(stock.expected), jnp.exp(p["log_sigma_process"]))
-        terms["process"] = -process.log_prob(p["log_biomass"])
+        terms["process"] = jnp.where(fished, -process.log_prob(p["log_biomass"]), 0.0)
     catch = data["catch"][0] / stock.b0
-    counts = (catch > 0) & (jnp.arange(catch.size) <= data["last"])
+    counts = (catch > 0) & fished
     missed = jnp.log(jnp.where(counts, catch, 1.0) / jnp.where(counts, stock.taken, 1.0))
     return terms | {"catch_penalty": data["shortfall_penalty"] * missed**2}
 
 
-def _with_next_year(values: jax.Array, value: float) -> jax.Array:
-    """A series of the years of catch as [1, years + 1]."""
-    return jnp.append(values, value)[None]
+def _with_next_year(values: jax.Array, value: float, data: Data) -> jax.Array:
+    """A series of the years of catch as [1, years + 1], with `value` after the last that counts."""
+    later = jnp.arange(values.size + 1) > data["last"]
+    return jnp.where(later, value, jnp.append(values, 0.0))[None]
 
 
 def derived(p: Parameters, data: Data) -> dict[str, Any]:
@@ -89,10 +91,10 @@ def derived(p: Parameters, data: Data) -> dict[str, Any]:
     return {
         "ssb": b0 * depletion,
         "biomass": b0 * depletion,
-        "f": _with_next_year(rate, jnp.nan),
+        "f": _with_next_year(rate, jnp.nan, data),
         "depletion": depletion,
         "ssb_over_bmsy": depletion / curve.peak,
-        "f_over_fmsy": _with_next_year(rate / curve.rate, jnp.nan),
+        "f_over_fmsy": _with_next_year(rate / curve.rate, jnp.nan, data),
         **{name: value[None] for name, value in by_stock.items()},
         "q": fit.q,
         "sigma": fit.sigma,
@@ -108,6 +110,6 @@ def details(p: Parameters, data: Data) -> dict[str, Any]:
         "equilibrium_yield": stock.b0 * surplus,
         "equilibrium_ssb": stock.b0 * depletion,
         "surplus_production": stock.b0 * stock.curve.surplus(stock.depletion)[None],
-        "catch": _with_next_year(stock.b0 * stock.taken, jnp.nan),
-        "catch_shortfall": _with_next_year(stock.b0 * (data["catch"][0] / stock.b0 - stock.taken), 0.0),
+        "catch": _with_next_year(stock.b0 * stock.taken, jnp.nan, data),
+        "catch_shortfall": _with_next_year(stock.b0 * (data["catch"][0] / stock.b0 - stock.taken), 0.0, data),
     }

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jjm.engine.definition.layout import Vector
+from jjm.engine.definition.layout import Mask, Vector
 from jjm.engine.definition.model import Findings
 from jjm.models.catch_driven import indices
 from jjm.models.catch_driven.future import optional_sd
@@ -65,6 +65,16 @@ class Production(CatchDriven):
         """`sigma_process` is the sd of ln biomass about each prediction: by default the fit's, or 0."""
         settings = {"future_sigma": optional_sd("sigma_process", sigma_process)}
         return self._projector(projection.begin, projection.step, settings, normals=1, future_q=future_q)
+
+    @property
+    def last_reported_year(self) -> int:
+        return self.last_catch_year + 1
+
+    def _uninformed(self) -> Mask:
+        mask = super()._uninformed()
+        if "log_biomass" in self.layout.positions:
+            mask[self.layout.positions["log_biomass"][self.data["last"] + 1 :]] = True
+        return mask
 
     def _scan_lines(self, x: Vector) -> Any:
         lines = x[None]

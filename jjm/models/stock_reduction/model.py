@@ -1,10 +1,12 @@
 """Stock reduction on the engine."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Findings
+from jjm.engine.definition.peeling import Rule
 from jjm.models.catch_driven import indices
 from jjm.models.catch_driven.leaves import M_BOUNDS, STEEPNESS_BOUNDS, Leaves, ample_b0, b0_bounds
 from jjm.models.catch_driven.model import CatchDriven
@@ -89,6 +91,17 @@ class StockReduction(CatchDriven):
             fleet_stock=self.data["fished_by"].argmax(axis=1),
         )
         return projection.SpeciesProjector(**vars(projector))
+
+    def _shortened(self, whole: Self, years: int, rule: Rule) -> Self:
+        """The strength of the year class after the last catch is not known yet."""
+        other = super()._shortened(whole, years, rule)
+        strength = self.data["strength"].copy()
+        strength[other.data["last"] + 1 :] = 1.0
+        return other.replace(data={**other.data, "strength": strength})
+
+    def _largest_catch(self) -> Vector:
+        fished_by = self.data["fished_by"]
+        return ((fished_by / fished_by.sum(axis=1, keepdims=True)).T @ self.data["catch"]).max(axis=1)
 
     def _own_catch(self, stock: int) -> Any:
         return self.data["fished_by"][:, stock] @ self.data["catch"]
