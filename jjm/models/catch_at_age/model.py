@@ -7,11 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from jjm.engine import Model
+from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Findings
+from jjm.engine.definition.peeling import Rows, Rule
 from jjm.errors import InputError
-from jjm.models.catch_at_age import outputs, parameters, projection
+from jjm.models.catch_at_age import outputs, parameters, peel, projection
 from jjm.models.catch_at_age.objective import objective
-from jjm.models.catch_at_age.peel import without_peel
 from jjm.models.catch_at_age.recruitment import all_regimes, arrange_weights
 from jjm.models.catch_at_age.ridge import CatchRidge
 from jjm.models.catch_at_age.setup import Setup, arrange, observations
@@ -23,7 +24,7 @@ class CatchAtAge(Model):
     """SPRFMO's JJM. `spec` is the specification as given, and `fitted_spec` has its own peel carried out."""
 
     def __init__(self, spec: CatchAtAgeSpec) -> None:
-        self.spec, self.fitted_spec = spec, without_peel(spec)
+        self.spec, self.fitted_spec = spec, peel.without_peel(spec)
         if spec.random_recruitment:
             self.fitted_spec = replace(self.fitted_spec, recruitment_density="normalised")
         spec = self.fitted_spec
@@ -87,21 +88,36 @@ class CatchAtAge(Model):
         setup = self.setup._replace(recruitment=arrange_weights(spec, self.last_year))
         return other._with_setup(setup).replace(fitted_spec=spec)
 
-    def peel(self, years: int) -> Self:
-        """The model up to an earlier year: nothing after it is observed, estimated or penalised."""
-        other = super().peel(years)
+    def kept_rows(self, years: int, rule: Rule) -> dict[str, Rows]:
+        """The series rule is the official program's, so that its published retrospectives are reproduced."""
+        return peel.series_rows(self, years) if rule == "series" else super().kept_rows(years, rule)
+
+    def _shortened(self, whole: Self, years: int, rule: Rule) -> Self:
+        """The model up to an earlier year: nothing after it is estimated or penalised."""
         spec = self.fitted_spec
-        setup = arrange(spec, other.last_year)
-        if not setup.recruitment.curve.any(axis=(0, 2)).all():
+        other = self._rearranged(
+            peel.series_settings(spec, years, whole.last_year) if rule == "series" else spec
+        )
+        if not other.setup.recruitment.curve.any(axis=(0, 2)).all():
             raise InputError(
                 f"cannot peel {years} years from '{self.name}': a stock would lose all its curve years"
             )
+        return other
+
+    def without_empty_sources(self, whole: Self) -> Self:
+        gone = peel.observed_fleets(whole) - peel.observed_fleets(self)
+        return self._rearranged(peel.without_selectivity_of(self.fitted_spec, gone)) if gone else self
+
+    def _rearranged(self, spec: CatchAtAgeSpec) -> Self:
+        """The model of a specification with the same shapes, up to its last year. What that drops is held."""
+        setup = arrange(spec, self.last_year)
         setup = setup._replace(mortality=setup.mortality._replace(scales=self.setup.mortality.scales))
-        gone = (self._phases(self.setup) > 0) & (self._phases(setup) <= 0)
-        # What is dropped keeps no memory of a fit that saw the later years.
-        blank = self.vector({name: leaf.start for name, leaf in parameters.leaves(spec, setup).items()})
-        changed = {"free": self.free & ~gone, "keeps_prior": self.keeps_prior & ~gone}
-        return other._with_setup(setup).replace(start=np.where(gone, blank, self.start), **changed)
+        other = self._with_setup(setup).replace(fitted_spec=spec)
+        (phase_before, start_before), (phase, start) = self._stated(), other._stated()
+        # A fixed R0 follows the catches, and what is dropped keeps no memory of a fit that saw later years.
+        renewed = ~self.free & (self.start == start_before)
+        other = other.replace(start=np.where(renewed, start, self.start))
+        return other.hold((phase_before > 0) & (phase <= 0), start)
 
     def review(self, fit: Findings) -> list[str]:
         spec, warnings = self.fitted_spec, outputs.review(fit)
@@ -128,11 +144,11 @@ class CatchAtAge(Model):
         """How F must move to keep the catches, which the sampler uses to take longer steps."""
         return CatchRidge.at(fit)
 
-    def _phases(self, setup: Setup) -> Any:
-        leaves = parameters.leaves(self.fitted_spec, setup)
-        return self.vector(
-            {name: np.broadcast_to(leaf.phase, leaf.start.shape) for name, leaf in leaves.items()}
-        )
+    def _stated(self) -> tuple[Vector, Vector]:
+        """The phases and starts that the specification and the setup give."""
+        leaves = parameters.leaves(self.fitted_spec, self.setup)
+        phases = {name: np.broadcast_to(leaf.phase, leaf.start.shape) for name, leaf in leaves.items()}
+        return self.vector(phases), self.vector({name: leaf.start for name, leaf in leaves.items()})
 
     def _with_setup(self, setup: Setup) -> Self:
         return self.replace(data={**self.data, "setup": setup})

@@ -70,7 +70,9 @@ def leaves(spec: CatchAtAgeSpec, setup: Setup) -> dict[str, Leaf]:
     ]
     result = {
         "mean_log_recruits": Leaf(by_regime, log_r0, begun.astype(int)),
-        "log_r0": Leaf(by_regime, np.where(r0_phase > 0, log_r0, _fixed_log_r0(spec)), r0_phase * begun),
+        "log_r0": Leaf(
+            by_regime, np.where(r0_phase > 0, log_r0, _fixed_log_r0(spec, last_year)), r0_phase * begun
+        ),
         "recruit_deviation": Leaf(
             {"stock": stocks, "recruit_year": years},
             np.zeros((len(stocks), years.size)),
@@ -180,13 +182,13 @@ def _starting_scale(spec: CatchAtAgeSpec, setup: Setup) -> tuple[Any, Any]:
     return np.log(r0), START_DEPLETION * unfished
 
 
-def _fixed_log_r0(spec: CatchAtAgeSpec) -> Any:
+def _fixed_log_r0(spec: CatchAtAgeSpec, last_year: int) -> Any:
     """The values at which the official program holds an R0 that is not estimated."""
     result = []
     for s, regime in all_regimes(spec):
         stock = spec.stocks[s]
         end = min((r.first_year for r in stock.regimes if r.first_year > regime.first_year), default=np.inf)
-        within = (spec.years >= regime.first_year) & (spec.years < end)
+        within = (spec.years >= regime.first_year) & (spec.years < end) & (spec.years <= last_year)
         catches = np.array([f.catch[within] for f in spec.fisheries if f.stock == stock.name])
         mean = catches.mean() if catches.any() else 1.0
         result.append(mean / FIXED_R0_HARVEST / _biomass_per_recruit(spec, s, regime.mortality, FIXED_R0_F))
