@@ -119,7 +119,10 @@ def _curves(p: Parameters, stocks: Population, setup: Setup) -> dict[str, Any]:
     now = reference_points.conditions(p, stocks, setup, current=1)
     f = np.outer(HIGHEST_F * CURVE_POINTS**3, np.ones(len(setup.members)))
     level = reference_points.equilibrium(now, setup, jnp.asarray(f))
-    largest = take(jnp.max(stocks.parents, axis=1), setup.regimes.b0_position // stocks.parents.shape[1])
+    counts = jnp.arange(-stocks.parents.shape[1], 0) + setup.fishing.shape[1] <= setup.last
+    largest = take(
+        jnp.max(counts[None] * stocks.parents, axis=1), setup.regimes.b0_position // stocks.parents.shape[1]
+    )
     ssb = jnp.outer(1.1 * largest, jnp.asarray(CURVE_POINTS))
     return {
         "equilibrium_f": f.T,
