@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jjm.errors import InputError, suggest
 
@@ -30,10 +31,14 @@ class Labels:
     source: Any  # the fleet or series of each row; broadcast to [rows...]
     year: Any  # broadcast to [rows...]
     bins: Any = None  # [bins], the ages or lengths of a composition
+    age: Any = None  # broadcast to [rows...], where each age is a row of its own
 
 
 class Distribution(ABC):
-    """The distribution of `data[of]`, returned by a model as one of its components."""
+    """The distribution of `data[of]`, returned by a model as one of its components.
+
+    Where the data has no such entry, `of` names a parameter or a slice of one, such as `"log_n[1:]"`.
+    """
 
     of: str
     event_dims: ClassVar[int] = 0  # 1 where a row is a vector
@@ -62,6 +67,25 @@ class Distribution(ABC):
     def weighted(self, weight: jax.Array) -> "Distribution":
         """The distribution to use for residuals and simulation, where a weight stands for a sample size."""
         return self
+
+    def given(self, value: jax.Array, counts: jax.Array | None) -> "Distribution":
+        """The distribution to use for these values, of which only some may count.
+
+        Where rows are correlated, it is that of each row given the earlier ones that count.
+        `counts` is None for random effects, which have no gaps and need only a total.
+        """
+        return self
+
+    def where(self, mask: ArrayLike) -> "Restricted":
+        """This density of random effects, for the elements where `mask` is true."""
+        return Restricted(self, mask)
+
+
+class Restricted(NamedTuple):
+    """A density that only some elements of a parameter have."""
+
+    distribution: Distribution
+    mask: ArrayLike
 
 
 def observed(data: Any, name: str, event_dims: int = 0) -> Observed:
@@ -97,7 +121,8 @@ def in_form_of(before: Any, entry: Observed) -> Any:
     return np.where(spread_over(entry.weight, entry.value) > 0, entry.value, np.nan)
 
 
-def _spreads(shape: tuple[int, ...], over: tuple[int, ...]) -> bool:
+def spreads(shape: tuple[int, ...], over: tuple[int, ...]) -> bool:
+    """Whether an array of one shape broadcasts to another."""
     return len(shape) <= len(over) and all(a in (1, b) for a, b in zip(shape[::-1], over[::-1], strict=False))
 
 
@@ -106,14 +131,21 @@ def masked(distribution: Distribution, data: Any) -> Observed:
     value, weight = observed(data, distribution.of, distribution.event_dims)
     predicted = jnp.shape(distribution.expected)
     rows = jnp.shape(value)[: jnp.ndim(value) - distribution.event_dims]
-    if not _spreads(jnp.shape(weight), rows):
+    if not spreads(jnp.shape(weight), rows):
         raise InputError(f"'{distribution.of}' has rows of shape {rows}, but weights of {jnp.shape(weight)}")
-    if not _spreads(predicted, jnp.shape(value)):
+    if not spreads(predicted, jnp.shape(value)):
         raise InputError(
             f"'{distribution.of}' has shape {jnp.shape(value)}, but its prediction has {predicted}"
         )
     counts = jnp.reshape(weight, jnp.shape(weight) + (1,) * distribution.event_dims) > 0
     return Observed(jnp.where(counts, value, 1.0), weight)
+
+
+def for_data(distribution: Distribution, data: Any) -> Distribution:
+    """A distribution that knows its observations, and which of them are left out."""
+    value, weight = masked(distribution, data)
+    rows = value.shape[: value.ndim - distribution.event_dims]
+    return distribution.given(value, jnp.broadcast_to(jnp.asarray(weight) > 0, rows))
 
 
 def weighted_loss(distribution: Distribution, data: Any) -> jax.Array:

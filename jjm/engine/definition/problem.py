@@ -18,9 +18,11 @@ from jax.tree_util import register_dataclass
 from jjm.engine.compiling import captured
 from jjm.engine.compiling.program import program
 from jjm.engine.definition.bounds import Box
+from jjm.engine.definition.effects import Effects, draw, tied
 from jjm.engine.definition.layout import Layout, is_number_list
 from jjm.engine.definition.observations import Distribution, masked, weighted_loss
 from jjm.engine.definition.priors import PriorTerm
+from jjm.engine.definition.sparse import traceable
 from jjm.errors import InputError
 
 ModelFunction = Callable[[Any, Any], Any]
@@ -120,7 +122,7 @@ class Problem:
         """The data and the priors."""
         arrays = iter(self.arrays)
         leaves = [
-            next(arrays) if s is None else s.value if isinstance(s, _ByIdentity) else s
+            next(arrays) if s is None else traceable(s.value) if isinstance(s, _ByIdentity) else s
             for s in self.structure.settings
         ]
         return jax.tree.unflatten(self.structure.tree, leaves)
@@ -129,19 +131,39 @@ class Problem:
     def data(self) -> Any:
         return self.unpack()[0]
 
-    def terms(self, x: jax.Array) -> Mapping[str, Any]:
-        """What the model's function returns, by name: numbers, arrays to be summed, and distributions."""
-        terms = self.structure.function(self.structure.layout.unflatten(x), self.data)
+    def parameters(self, x: jax.Array) -> Any:
+        """The pytree that the model's functions take."""
+        return self.structure.layout.unflatten(x)
+
+    def declared(self, parameters: Any) -> dict[str, Any]:
+        """What the function returns for a pytree, with each density tied to its observations or `Effects`."""
+        data = self.data
+        terms = self.structure.function(parameters, data)
         if terms is None:
             raise InputError("the model's function returned nothing: return a number or a dict of components")
-        return terms if isinstance(terms, Mapping) else {"nll": terms}
+        named = terms if isinstance(terms, Mapping) else {"nll": terms}
+        return {name: tied(term, self.structure.layout, parameters, data) for name, term in named.items()}
 
-    def components(self, x: jax.Array) -> Named:
-        """The named parts of the objective, priors included."""
+    def terms(self, x: jax.Array, parameters: Any = None) -> Mapping[str, Any]:
+        """The objective's terms by name: numbers, arrays to be summed, and distributions of observations."""
+        declared = self.declared(self.parameters(x) if parameters is None else parameters)
+        return {name: term.loss() if isinstance(term, Effects) else term for name, term in declared.items()}
+
+    def effects(self, x: jax.Array) -> list[Effects]:
+        """The densities that are declared for parameters."""
+        declared = self.declared(self.parameters(x))
+        return [term for term in declared.values() if isinstance(term, Effects)]
+
+    def draw_effects(self, x: jax.Array, drawn: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The vector with the `drawn` elements that have a density drawn afresh, and whether that worked."""
+        return draw(self.effects, x, drawn, key)
+
+    def components(self, x: jax.Array, parameters: Any = None) -> Named:
+        """The named parts of the objective. The function takes `parameters` if given; priors read `x`."""
         data, priors = self.unpack()
         parts = OrderedDict(
             (str(name), jnp.sum(weighted_loss(t, data) if isinstance(t, Distribution) else t, dtype=float))
-            for name, t in self.terms(x).items()
+            for name, t in self.terms(x, parameters).items()
         )
         for term in priors:
             parts[term.component] = parts.get(term.component, 0.0) + jnp.sum(term.loss(x))
