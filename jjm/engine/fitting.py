@@ -12,7 +12,7 @@ from jjm.engine.laplace import fit_marginal
 from jjm.engine.optimising import curvature
 from jjm.engine.optimising.search import TOLERANCE, Progress, Search
 from jjm.engine.optimising.starts import best_of, check_start, jittered
-from jjm.engine.results import delta
+from jjm.engine.results import delta, uninformed
 from jjm.engine.results.conclusion import conclude
 from jjm.engine.results.intervals import on_a_kink
 from jjm.engine.results.result import Fit
@@ -54,6 +54,7 @@ def fit(
 
     minimise = fit_marginal if (model.random & model.free).any() else _fit_plain
     result = minimise(model, candidates, hessian, tolerance, progress)
+    result.warnings += uninformed.unreached(result)
     return finish(result, intervals=hessian)
 
 
@@ -62,6 +63,7 @@ def finish(result: Fit, *, intervals: bool) -> Fit:
     if intervals and result.status == "kink":
         result.intervals = on_a_kink(result, fit)
     result.warnings += result.model.review(result)
+    uninformed.empty_removed(result)
     return result
 
 
