@@ -15,13 +15,16 @@ from jjm.models.catch_at_age import outputs, parameters, peel, projection
 from jjm.models.catch_at_age.objective import objective
 from jjm.models.catch_at_age.recruitment import all_regimes, arrange_weights
 from jjm.models.catch_at_age.ridge import CatchRidge
-from jjm.models.catch_at_age.setup import Setup, arrange, observations
-from jjm.models.catch_at_age.spec import CatchAtAgeSpec
+from jjm.models.catch_at_age.selectivity import fleet_label
+from jjm.models.catch_at_age.setup import Setup, arrange, looks_ahead, observations
+from jjm.models.catch_at_age.spec import STEEPNESS_BOUNDS, CatchAtAgeSpec
 from jjm.models.projection import Projector, number_option, whole_option
+
+RECRUIT_DEVIATIONS = ("recruit_deviation", "next_recruit_deviation")
 
 
 class CatchAtAge(Model):
-    """SPRFMO's JJM. `spec` is the specification as given, and `fitted_spec` has its own peel carried out."""
+    """`spec` is the specification as given, and `fitted_spec` has its own peel carried out."""
 
     def __init__(self, spec: CatchAtAgeSpec) -> None:
         self.spec, self.fitted_spec = spec, peel.without_peel(spec)
@@ -38,7 +41,7 @@ class CatchAtAge(Model):
             {**data, "setup": setup},
             bounds={name: leaf.bounds for name, leaf in leaves.items()},
             phases={name: leaf.phase for name, leaf in leaves.items()},
-            random=["recruit_deviation"] * spec.random_recruitment,
+            random=[name for name in RECRUIT_DEVIATIONS if spec.random_recruitment and name in leaves],
             derived=outputs.derived,
             details=outputs.details,
             dims={name: tuple(leaf.axes) for name, leaf in leaves.items()} | outputs.DIMS,
@@ -67,7 +70,12 @@ class CatchAtAge(Model):
 
     def fix(self, values: Mapping[str, Any], *, keep_prior: bool = False) -> Self:
         """As for any model. Where M varies by age, the whole curve scales with the value given."""
-        other = super().fix(values, keep_prior=keep_prior)
+        upper = self.upper.copy()
+        if self.spec.curve in ("beverton_holt", "mean"):  # steepness may be held at 1, beyond JJM's bound
+            at = self.layout.positions["steepness"]
+            upper[at[upper[at] == STEEPNESS_BOUNDS[1]]] = 1.0
+        other = Model.fix(self.replace(upper=upper), values, keep_prior=keep_prior)
+        other = other.replace(upper=np.where(other.start > self.upper, upper, self.upper))
         for name in ("linf", "k", "first_length") * self.spec.growth_curve_weights:
             given, first = getattr(self.spec.growth_sets[0], name), self.layout.positions[f"log_{name}"][0]
             if given.phase <= 0 and not np.isclose(np.exp(other.start[first]), given.value, 1e-12, 0):
@@ -90,7 +98,13 @@ class CatchAtAge(Model):
 
     def kept_rows(self, years: int, rule: Rule) -> dict[str, Rows]:
         """The series rule is the official program's, so that its published retrospectives are reproduced."""
-        return peel.series_rows(self, years) if rule == "series" else super().kept_rows(years, rule)
+        kept = peel.series_rows(self, years) if rule == "series" else super().kept_rows(years, rule)
+        spec = self.fitted_spec
+        leading = [fleet_label(spec, index) for index in spec.indices if looks_ahead(spec, index)]
+        for name, labels in self.labels.items():  # by either rule, a survey keeps its year's lead
+            within_lead = np.asarray(labels.year) <= self.last_year - years + 1
+            kept[name] = np.where(np.isin(labels.source, leading), within_lead, kept[name])
+        return kept
 
     def _shortened(self, whole: Self, years: int, rule: Rule) -> Self:
         """The model up to an earlier year: nothing after it is estimated or penalised."""
@@ -121,7 +135,9 @@ class CatchAtAge(Model):
 
     def review(self, fit: Findings) -> list[str]:
         spec, warnings = self.fitted_spec, outputs.review(fit)
-        own_parents = spec.first_age == 0 and spec.curve != "mean" and self.setup.fecundity[:, 0].any()
+        own_parents = (
+            spec.first_age == 0 and spec.curve != "mean" and self.setup.fecundity_by_year[..., 0].any()
+        )
         if own_parents and spec.recruitment_density == "normalised":
             warnings.append(
                 "Recruits spawn at age 0, so they add to their own parents and the recruitment density is "

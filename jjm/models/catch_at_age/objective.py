@@ -1,4 +1,4 @@
-"""What the catch-at-age model predicts, and the objective that the official JJM program minimises."""
+"""What the catch-at-age model predicts, and its objective. By default that is the official JJM's."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jjm.blocks.growth import age_length_key, length_from_first
-from jjm.blocks.likelihoods import KnownLogNormal, Multinomial
-from jjm.models.catch_at_age import recruitment, selectivity
+from jjm.blocks.likelihoods import DirichletMultinomial, KnownLogNormal, Multinomial
+from jjm.models.catch_at_age import asap, next_year, recruitment, selectivity
 from jjm.models.catch_at_age.dynamics import (
     Parameters,
     Population,
@@ -20,6 +20,7 @@ from jjm.models.catch_at_age.setup import Samples, Setup
 
 CATCH_OFFSET = 1e-4
 COMPOSITION_OFFSET = 1e-3
+LEAST_PROPORTION = 1e-15  # without that offset: what is predicted for an age that a fleet cannot see
 F_CAP = 3.0  # on total F averaged over CAPPED_CLASSES
 F_CAP_WEIGHT = 10.0
 F_CAP_ROUNDING = 0.05
@@ -34,19 +35,18 @@ def objective(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     vulnerable = vulnerable_to_fisheries(stocks, setup)
     catch = stocks.f_multiplier * jnp.sum(vulnerable * setup.fishery_weight, axis=-1)
     counts = [len(data[name].value) if name in data else 0 for name in ("index", "index_age")]
-    surveyed, aged, measured = jnp.split(_seen_by_indices(stocks, setup), [counts[0], sum(counts)])
-    fishery_age, index_age = _compositions("age", _ages(vulnerable, aged, setup), setup.ages)
-    fishery_length, index_length = _compositions(
-        "length", _lengths(p, vulnerable, measured, setup), setup.lengths
-    )
+    surveyed, aged, measured = jnp.split(_seen_by_indices(p, stocks, setup), [counts[0], sum(counts)])
+    fishery_age, index_age = _compositions(p, "age", _ages(vulnerable, aged, setup), setup)
+    fishery_length, index_length = _compositions(p, "length", _lengths(p, vulnerable, measured, setup), setup)
 
     expected = curve_recruits(stocks, setup, stocks.parents, setup.regimes.of_year)
     on_curve = setup.recruitment.curve.any(axis=0)
     from_curve = stocks.log_recruits - jnp.log(jnp.where(on_curve, expected, 1.0))
     fishery_shape, index_shape = selectivity.penalties(p, setup.selectivity, stocks.log_block_selectivity)
     r0_link = jnp.sum(setup.regimes.link_weight * (p["log_r0"] - p["mean_log_recruits"]) ** 2)
-    return {
-        "catch_like": KnownLogNormal("catch", catch, setup.catch_sd, offset=CATCH_OFFSET),
+    catch_offset = CATCH_OFFSET if setup.asap is None else asap.CATCH_OFFSET
+    components: dict[str, Any] = {
+        "catch_like": KnownLogNormal("catch", catch, setup.catch_sd, offset=catch_offset),
         "age_like_fsh": fishery_age,
         "length_like_fsh": fishery_length,
         "sel_like_fsh": fishery_shape,
@@ -62,12 +62,25 @@ def objective(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
         "post_priors": 0.0,
         "residual": r0_link + stocks.level_penalty,
     }
+    residuals = recruitment.residuals(p, setup.recruitment, from_curve)
+    if setup.asap is not None:
+        components |= asap.components(
+            setup.asap, stocks, p["log_f"], expected, residuals, components["rec_like"]
+        )
+    if "next_recruit_deviation" in p:
+        components["rec_like"] += next_year.penalty(p, stocks, setup, residuals)
+    return components
 
 
-def _seen_by_indices(stocks: Population, setup: Setup) -> jax.Array:
+def _seen_by_indices(p: Parameters, stocks: Population, setup: Setup) -> jax.Array:
     """Selected numbers [rows, A] at the time of each sighting."""
     rows, ages = setup.sightings, stocks.numbers.shape[-1]
     numbers = take(stocks.numbers.reshape(-1, ages), rows.stock_year)
+    if rows.ahead is not None:
+        following = take(next_year.numbers(p, stocks, setup), jnp.maximum(rows.ahead, 0))
+        numbers = jnp.where(rows.ahead[:, None] >= 0, following, numbers)
+    if rows.ages is not None:
+        numbers *= rows.ages
     z = take(stocks.total_mortality.reshape(-1, ages), rows.stock_year)
     return numbers * jnp.exp(take(stocks.log_block_selectivity, rows.block) - z * rows.timing[:, None])
 
@@ -92,9 +105,13 @@ def _ages(vulnerable: jax.Array, seen: jax.Array, setup: Setup) -> jax.Array:
     if setup.ageing_error is None:
         return proportions
     read, fisheries = proportions @ setup.ageing_error.T, len(setup.ages.fishery_year)
-    return jnp.concatenate(
-        [_normalised(read[:fisheries]), read[fisheries:]]
-    )  # JJM leaves an index's as they are
+    of_indices = read[fisheries:]  # JJM leaves these as they are
+    if setup.sightings.ages is not None:  # a fish that is read as beyond an index's ages is not reported
+        first = len(setup.sightings.index)
+        of_indices = _normalised(of_indices * setup.sightings.ages[first : first + len(seen)])
+    elif setup.compositions != "jjm":
+        of_indices = _normalised(of_indices)
+    return jnp.concatenate([_normalised(read[:fisheries]), of_indices])
 
 
 def length_at_age(p: Parameters, ages: int) -> jax.Array:
@@ -119,14 +136,25 @@ def _lengths(p: Parameters, vulnerable: jax.Array, seen: jax.Array, setup: Setup
     return jnp.tensordot(setup.lengths.growth_set[:, :, None] * at_age[:, None], length_key(p, setup), axes=2)
 
 
-def _compositions(kind: str, proportions: jax.Array, samples: Samples) -> list[Any]:
+def _compositions(p: Parameters, kind: str, proportions: jax.Array, setup: Setup) -> list[Any]:
     """The distribution of the fisheries' rows and of the indices', or 0 where there are none."""
-    parts = {"fishery": slice(len(samples.fishery_year)), "index": slice(len(samples.fishery_year), None)}
+    samples = setup.ages if kind == "age" else setup.lengths
+
+    def distribution(of: str, rows: slice) -> Any:
+        predicted, size = proportions[rows], samples.size[rows]
+        if not len(predicted):
+            return 0.0
+        if setup.compositions == "jjm":
+            return Multinomial(of, predicted, size, COMPOSITION_OFFSET)
+        predicted = jnp.maximum(predicted, LEAST_PROPORTION)
+        if setup.compositions == "multinomial":
+            return Multinomial(of, predicted, size)
+        return DirichletMultinomial(of, predicted, size, jnp.exp(take(p["log_theta"], samples.series[rows])))
+
+    fisheries = len(samples.fishery_year)
     return [
-        Multinomial(f"{fleets}_{kind}", proportions[rows], samples.size[rows], COMPOSITION_OFFSET)
-        if len(proportions[rows])
-        else 0.0
-        for fleets, rows in parts.items()
+        distribution(f"fishery_{kind}", slice(fisheries)),
+        distribution(f"index_{kind}", slice(fisheries, None)),
     ]
 
 

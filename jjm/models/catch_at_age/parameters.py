@@ -1,35 +1,46 @@
 """The catch-at-age model's parameters: their labels, starting values, phases, bounds and priors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jjm.engine.definition.priors import LogPenalty, Penalty, PriorTerm
-from jjm.models.catch_at_age import selectivity
-from jjm.models.catch_at_age.recruitment import all_regimes, recruit_years
-from jjm.models.catch_at_age.setup import Setup
+from jjm.models.catch_at_age import independent_blocks, selectivity, starting
+from jjm.models.catch_at_age.options import steepness_bounds
+from jjm.models.catch_at_age.recruitment import all_regimes, r0_phase, recruit_years
+from jjm.models.catch_at_age.setup import Setup, composition_series
 from jjm.models.catch_at_age.spec import (
+    AUTOCORRELATION_BOUNDS,
     DEVIATION_BOUNDS,
+    INITIAL_F_BOUNDS,
+    LEAST_WIDTH,
     LOG_F_BOUNDS,
     LOG_P3_BOUNDS,
+    LOG_THETA_BOUNDS,
     M_BOUNDS,
     M_OFFSET_BOUNDS,
     M_STEP_BOUNDS,
-    STEEPNESS_BOUNDS,
     CatchAtAgeSpec,
     Estimable,
+    Fishery,
     Steps,
 )
+from jjm.models.catch_at_age.starting import Guess
 
 UNBOUNDED = (-np.inf, np.inf)
+LOGNORMAL = (
+    "M",
+    "steepness",
+    "initial_f",
+    "selectivity_at_age",
+    "block_logistic",
+)  # priors on unlogged leaves
 DEVIATION_PHASE = 2
-
-START_DEPLETION = 0.5  # starting F and q assume a stock at this share of its unfished biomass
-START_HARVEST = 0.15  # and R0 one of which the largest catch is this share
-FIXED_R0_HARVEST = 0.02  # JJM has no field for the value of a fixed R0, and sets it from these two
-FIXED_R0_F = 0.05
+THETA_PHASE = 4
+AT_AGE_START = (0.1, 0.9)  # an estimated selectivity starts within these
+LOGISTIC_ROOM = 0.45  # and a logistic's parameters this far from their bounds
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,7 @@ class Leaf:
     start: Any
     phase: Any
     bounds: tuple[Any, Any] = UNBOUNDED
-    prior_sd: Any = None  # the prior is centred on the start unless `prior_centre` is given
+    prior_sd: Any = None  # NaN for no prior; it is centred on the start unless `prior_centre` is given
     prior_centre: Any = None
 
 
@@ -50,10 +61,9 @@ def leaves(spec: CatchAtAgeSpec, setup: Setup) -> dict[str, Leaf]:
     stocks = [stock.name for stock in spec.stocks]
     by_regime = {"regime": [f"{stocks[s]},{regime.first_year}" for s, regime in regimes]}
     begun = np.array([regime.first_year <= last_year for _, regime in regimes])
-    r0_phase = np.array([regime.r0_phase for _, regime in regimes])
-    log_r0, biomass = _starting_scale(spec, setup)
-    catch = np.array([fishery.catch for fishery in spec.fisheries])
-    log_f = np.log(np.clip(catch / biomass[setup.fishery_stock, None], np.exp(LOG_F_BOUNDS[0] + 1), 1.0))
+    r0_phases = np.array([r0_phase(spec, regime) for _, regime in regimes])
+    guess = starting.guess(spec, setup)
+    log_r0 = np.where(r0_phases > 0, guess.log_recruits, starting.fixed_log_r0(spec, setup))
     years = recruit_years(spec)
 
     def of_sets(kind: str, field: str, **options: Any) -> Leaf:
@@ -69,55 +79,50 @@ def leaves(spec: CatchAtAgeSpec, setup: Setup) -> dict[str, Leaf]:
         for change in zip(m.change_ages, m.change_values, strict=True)
     ]
     result = {
-        "mean_log_recruits": Leaf(by_regime, log_r0, begun.astype(int)),
-        "log_r0": Leaf(
-            by_regime, np.where(r0_phase > 0, log_r0, _fixed_log_r0(spec, last_year)), r0_phase * begun
-        ),
+        "mean_log_recruits": Leaf(by_regime, guess.log_recruits, begun.astype(int)),
+        "log_r0": Leaf(by_regime, log_r0, r0_phases * begun),
         "recruit_deviation": Leaf(
             {"stock": stocks, "recruit_year": years},
             np.zeros((len(stocks), years.size)),
             DEVIATION_PHASE * (years <= last_year),
             DEVIATION_BOUNDS,
         ),
-        "steepness": of_sets("recruitment", "steepness", bounds=STEEPNESS_BOUNDS),
+        "steepness": of_sets("recruitment", "steepness", bounds=steepness_bounds(spec)),
         "log_sigma_r": of_sets("recruitment", "sigma_r"),
-        "log_f": Leaf(
-            {"fishery": [f.name for f in spec.fisheries], "year": spec.years},
-            log_f,
-            setup.fishing,
-            LOG_F_BOUNDS,
-        ),
+        "log_f": _fishing(spec, setup, guess),
         "M": of_sets("mortality", "m", bounds=M_BOUNDS),
         "m_offset": Leaf(
             {"m_change": [f"{m.name},{age}" for m, age, _ in offsets]},
             np.log([value / m.m.value for m, _, value in offsets]),
             [m.change_phase for m, _, _ in offsets],
             M_OFFSET_BOUNDS,
-            prior_sd=[m.m.cv for m, _, _ in offsets],
+            prior_sd=[m.m.prior_sd for m, _, _ in offsets],
             prior_centre=0.0,
         ),
         "m_step": _walk(
             "m_step_year", stocks, [stock.m_steps for stock in spec.stocks], last_year, M_STEP_BOUNDS
         ),
         **{f"log_{field}": of_sets("growth", field) for field in ("linf", "k", "first_length", "length_cv")},
-        "log_q": _catchability(
-            spec, biomass[setup.index_stock], _estimable(by_index, [i.q for i in spec.indices])
-        ),
+        "log_q": _catchability(spec, guess.seen, _estimable(by_index, [i.q for i in spec.indices])),
         "log_q_power": _estimable(by_index, [index.q_power for index in spec.indices]),
         "q_step": _walk("q_step_year", by_index["index"], [i.q_steps for i in spec.indices], last_year),
         **_selectivity(spec, last_year),
+        **_block_leaves(spec, setup),
+        **_start_leaves(spec, guess),
+        **_optional_leaves(spec, setup),
     }
     return {name: leaf for name, leaf in result.items() if np.size(leaf.start)}
 
 
 def _estimable(axes: dict[str, Any], given: Sequence[Estimable], bounds: Any = None) -> Leaf:
     """A parameter with a lognormal prior: on its own scale if it has bounds, else on the log scale."""
-    values = np.array([each.value for each in given], dtype=float)
+    shape = [len(labels) for labels in axes.values()]
+    values, cv, phase = np.array([(it.value, it.prior_sd, it.phase) for it in given], dtype=float).T.reshape(
+        3, *shape
+    )
     if bounds is None:
         values = np.log(np.maximum(values, 1e-300))  # files without lengths may give growth as zeros
-    return Leaf(
-        axes, values, [each.phase for each in given], bounds or UNBOUNDED, [each.cv for each in given]
-    )
+    return Leaf(axes, values, phase.astype(int), bounds or UNBOUNDED, cv)
 
 
 def _walk(dim: str, names: list[str], walks: list[Steps], last_year: int, bounds: Any = UNBOUNDED) -> Leaf:
@@ -130,13 +135,16 @@ def _walk(dim: str, names: list[str], walks: list[Steps], last_year: int, bounds
     return Leaf({dim: list(labels)}, np.zeros(len(steps)), phases, bounds, sds)
 
 
-def _catchability(spec: CatchAtAgeSpec, biomass: Any, leaf: Leaf) -> Leaf:
+def _catchability(spec: CatchAtAgeSpec, seen: Any, leaf: Leaf) -> Leaf:
     """An estimated q with a vague prior starts where the index matches the starting stock."""
-    start = leaf.start.copy()
+    start, phase = leaf.start.copy(), leaf.phase.copy()
     for i, index in enumerate(spec.indices):
-        if index.q.phase > 0 and index.q.cv > 1 and index.values.size:
-            start[i] = np.log(index.values).mean() - index.q_power.value * np.log(biomass[i])
-    return Leaf(leaf.axes, start, leaf.phase, prior_sd=leaf.prior_sd, prior_centre=leaf.start)
+        if not index.q.prior and not (index.emphasis and index.values.size):
+            phase[i] = 0  # only its compositions count
+        vague = not index.q.prior or index.q.cv > 1
+        if index.q.phase > 0 and vague and index.values.size:
+            start[i] = np.log(index.values).mean() - index.q_power.value * np.log(seen[i])
+    return Leaf(leaf.axes, start, phase, prior_sd=leaf.prior_sd, prior_centre=leaf.start)
 
 
 def _selectivity(spec: CatchAtAgeSpec, last_year: int) -> dict[str, Leaf]:
@@ -167,32 +175,82 @@ def _selectivity(spec: CatchAtAgeSpec, last_year: int) -> dict[str, Leaf]:
     return result
 
 
-def _biomass_per_recruit(spec: CatchAtAgeSpec, stock: int, mortality: str, f: float) -> float:
-    m = next(each.m.value for each in spec.mortality_sets if each.name == mortality)
-    return float(spec.stocks[stock].weight @ np.exp(-(m + f) * np.arange(spec.ages.size)))
+def _block_leaves(spec: CatchAtAgeSpec, setup: Setup) -> dict[str, Leaf]:
+    """The independent blocks. A value is estimated only if a fleet uses it, at an age that it sees."""
+    seen = np.zeros((setup.selectivity.block.max() + 1 + len(spec.selectivity_blocks), spec.ages.size), bool)
+    fleet_ages = [*np.ones((len(spec.fisheries), spec.ages.size)), *setup.index_ages]
+    for fleet, rows, ages in zip(spec.fleets, setup.selectivity.block, fleet_ages, strict=True):
+        years = [spec.years[fleet.catch > 0] if isinstance(fleet, Fishery) else getattr(fleet, "years", [])]
+        years += [each.years[each.sample_size > 0] for each in (fleet.ages, fleet.lengths)]
+        at = np.concatenate(years).astype(int) - spec.first_year
+        seen[rows[at[at <= setup.last]]] |= ages > 0
+    seen = seen[len(setup.selectivity.ages) :]
+
+    result = {}
+    if at_age := independent_blocks.of_form(spec, "at_age"):
+        labels = [f"{block.name},{age}" for block in at_age for age in spec.ages[: len(block.values)]]
+        leaf = _estimable({"block_age": labels}, [it for block in at_age for it in block.values], (0.0, 1.0))
+        assert setup.selectivity.independent is not None
+        informed = np.isin(np.arange(len(labels)), setup.selectivity.independent.value[seen[: len(at_age)]])
+        result["selectivity_at_age"] = _started_within(leaf, informed, *AT_AGE_START)
+    if logistic := independent_blocks.of_form(spec, "logistic"):
+        axes = {"logistic_name": [block.name for block in logistic], "logistic_value": ["age_50", "width"]}
+        lower, upper = np.array([spec.first_age - 1, LEAST_WIDTH]), np.array([spec.last_age, spec.ages.size])
+        leaf = _estimable(axes, [it for block in logistic for it in block.values], (lower, upper))
+        used = seen[len(at_age) : len(at_age) + len(logistic)].any(axis=1, keepdims=True)
+        result["block_logistic"] = _started_within(leaf, used, lower + LOGISTIC_ROOM, upper - LOGISTIC_ROOM)
+    return result
 
 
-def _starting_scale(spec: CatchAtAgeSpec, setup: Setup) -> tuple[Any, Any]:
-    """ln R0 by regime and a typical biomass by stock, from the catches and so in their unit."""
-    largest = (setup.members @ np.array([fishery.catch for fishery in spec.fisheries])).max(axis=1)
-    unfished = np.where(largest > 0, largest, largest.max() or 1.0) / START_HARVEST
-    r0 = [
-        unfished[s] / _biomass_per_recruit(spec, s, regime.mortality, 0.0) for s, regime in all_regimes(spec)
-    ]
-    return np.log(r0), START_DEPLETION * unfished
+def _started_within(leaf: Leaf, informed: Any, lowest: Any, highest: Any) -> Leaf:
+    """Estimated values start clear of their bounds, where a search is slow to leave. Priors stay put."""
+    phase = np.where(informed, leaf.phase, 0)
+    start = np.where(phase > 0, np.clip(leaf.start, lowest, highest), leaf.start)
+    return replace(leaf, start=start, phase=phase, prior_centre=leaf.start)
 
 
-def _fixed_log_r0(spec: CatchAtAgeSpec, last_year: int) -> Any:
-    """The values at which the official program holds an R0 that is not estimated."""
-    result = []
-    for s, regime in all_regimes(spec):
-        stock = spec.stocks[s]
-        end = min((r.first_year for r in stock.regimes if r.first_year > regime.first_year), default=np.inf)
-        within = (spec.years >= regime.first_year) & (spec.years < end) & (spec.years <= last_year)
-        catches = np.array([f.catch[within] for f in spec.fisheries if f.stock == stock.name])
-        mean = catches.mean() if catches.any() else 1.0
-        result.append(mean / FIXED_R0_HARVEST / _biomass_per_recruit(spec, s, regime.mortality, FIXED_R0_F))
-    return np.log(result)
+def _start_leaves(spec: CatchAtAgeSpec, guess: Guess) -> dict[str, Leaf]:
+    by_stock = {"stock": [stock.name for stock in spec.stocks]}
+    if spec.start == "equilibrium":
+        return {"initial_f": _estimable(by_stock, [it.initial_f for it in spec.stocks], INITIAL_F_BOUNDS)}
+    if spec.start == "unfished":
+        return {}
+    numbers, phase = guess.numbers[:, 1:], 1
+    if spec.asap is not None and not spec.asap.estimate_first_numbers:
+        numbers, phase = np.array([spec.asap.first_numbers[1:]]), 0
+    log_numbers = np.log(numbers)
+    bounds = (log_numbers + DEVIATION_BOUNDS[0], log_numbers + DEVIATION_BOUNDS[1])
+    return {"log_first_numbers": Leaf(by_stock | {"older_age": spec.ages[1:]}, log_numbers, phase, bounds)}
+
+
+def _optional_leaves(spec: CatchAtAgeSpec, setup: Setup) -> dict[str, Leaf]:
+    result, sets = {}, spec.recruitment_sets
+    if any(each.autocorrelation is not None for each in sets):
+        given = [each.autocorrelation or Estimable(0.0, prior=False) for each in sets]
+        axes = {"recruitment_set": [each.name for each in sets]}
+        result["autocorrelation"] = _estimable(axes, given, AUTOCORRELATION_BOUNDS)
+    if setup.sightings.ahead is not None:
+        names, phase = [stock.name for stock in spec.stocks], DEVIATION_PHASE * setup.next_recruits_seen
+        result["next_recruit_deviation"] = Leaf(
+            {"stock": names}, np.zeros(len(names)), phase, DEVIATION_BOUNDS
+        )
+    if spec.compositions == "dirichlet_multinomial":
+        labels, phases = [], []
+        for fleet, field in composition_series(spec):
+            rows = getattr(fleet, field)
+            counted = (rows.years <= spec.first_year + setup.last) & (rows.sample_size > 1)
+            labels.append(f"{selectivity.fleet_label(spec, fleet)},{field.removesuffix('s')}")
+            phases.append(THETA_PHASE if counted.any() else 0)
+        result["log_theta"] = Leaf({"composition": labels}, np.zeros(len(labels)), phases, LOG_THETA_BOUNDS)
+    return result
+
+
+def _fishing(spec: CatchAtAgeSpec, setup: Setup, guess: Guess) -> Leaf:
+    start, phase = guess.log_f.copy(), setup.fishing.copy()
+    for k, given in enumerate(spec.asap.first_f if spec.asap else ()):
+        if given.phase <= 0:
+            start[k, 0], phase[k, 0] = np.log(given.value), 0
+    return Leaf({"fishery": [f.name for f in spec.fisheries], "year": spec.years}, start, phase, LOG_F_BOUNDS)
 
 
 def priors(given: dict[str, Leaf], positions: dict[str, Any]) -> tuple[PriorTerm, ...]:
@@ -202,10 +260,13 @@ def priors(given: dict[str, Leaf], positions: dict[str, Any]) -> tuple[PriorTerm
         if leaf.prior_sd is not None:
             component = "post_priors_indq" if name in ("log_q", "log_q_power", "q_step") else "post_priors"
             centre = leaf.start if leaf.prior_centre is None else leaf.prior_centre
-            family = LogPenalty if name in ("M", "steepness") else Penalty
-            groups.setdefault((component, family), []).append(
-                np.broadcast_arrays(positions[name], centre, leaf.prior_sd)
-            )
+            family = LogPenalty if name in LOGNORMAL else Penalty
+            columns = np.reshape(np.broadcast_arrays(positions[name], centre, leaf.prior_sd), (3, -1))
+            stated = ~np.isnan(columns[2])
+            if family is LogPenalty:
+                stated &= columns[1] > 0  # a value that is fixed at zero has none
+            if stated.any():
+                groups.setdefault((component, family), []).append(columns[:, stated])
     terms = []
     for (component, family), parts in groups.items():
         at, centre, sd = np.concatenate(parts, axis=1)

@@ -1,7 +1,7 @@
 """Regimes, and the recruitment penalties as weights on squared deviations.
 
-S counts the stocks, G the regimes of all stocks, and T the years of recruitment. Those start before the
-model's first year, so that every age class in that year has a deviation of its own.
+S counts the stocks, G the regimes of all stocks, and T the years of recruitment. Unless the first
+numbers are free, those start before the model's first year, so that each age class in it has a deviation.
 """
 
 from itertools import groupby
@@ -24,6 +24,7 @@ class Regimes(NamedTuple):
     mortality_set: Any  # [G]
     b0_position: Any  # [G]: where, in [S, T] laid flat, the regime's B0 is the parents' SSB
     link_weight: Any  # [G]: on (ln R0 − μ)²
+    b0_biology: Any  # [G]: after a fished start, where in [S, Y] laid flat the biology of its B0 is
 
 
 class RecruitmentWeights(NamedTuple):
@@ -32,10 +33,18 @@ class RecruitmentWeights(NamedTuple):
     plain: Any  # [S, T]: on ε²
     log_sigma: Any  # [sets]: on ln σR
     constant: Any
+    bias_correction: bool
+    sigma_factor: Any  # [1, T] on σR, or None
 
 
 def recruit_years(spec: CatchAtAgeSpec) -> Ints:
-    return np.arange(spec.first_year - max(spec.ages.size - spec.first_age, 0), spec.last_year + 1)
+    early = 0 if spec.start == "free" else max(spec.ages.size - spec.first_age, 0)
+    return np.arange(spec.first_year - early, spec.last_year + 1)
+
+
+def r0_phase(spec: CatchAtAgeSpec, regime: Regime) -> int:
+    """Recruitment about a mean needs an R0 only to start unfished."""
+    return 0 if spec.curve == "mean" and spec.start != "unfished" else regime.r0_phase
 
 
 def all_regimes(spec: CatchAtAgeSpec) -> list[tuple[int, Regime]]:
@@ -59,6 +68,11 @@ def arrange_regimes(spec: CatchAtAgeSpec, last_year: int) -> Regimes:
         names = [each.name for each in getattr(spec, f"{field}_sets")]
         return np.array([names.index(getattr(regime, field)) for _, regime in regimes], dtype=np.int32)
 
+    # Where no early recruits vary about μ, only the link places it, so a fixed R0 keeps the link.
+    always_linked = spec.start == "free" and spec.curve != "mean"
+    linked = [(r0_phase(spec, r) > 0 or always_linked) and r.first_year <= last_year for _, r in regimes]
+    b0_years = [last_year if spec.asap else min(r.first_year, spec.last_year) for _, r in regimes]
+    stock_of = np.array([s for s, _ in regimes])
     return Regimes(
         of_year,
         of_year[:, 0],
@@ -66,7 +80,8 @@ def arrange_regimes(spec: CatchAtAgeSpec, last_year: int) -> Regimes:
         numbers("growth"),
         numbers("mortality"),
         np.array(b0_position, dtype=np.int32),
-        np.array([0.5 * (r.r0_phase > 0 and r.first_year <= last_year) for _, r in regimes]),
+        np.where(linked, 0.5, 0.0),
+        (stock_of * spec.years.size + b0_years - spec.first_year).astype(np.int32),
     )
 
 
@@ -99,11 +114,46 @@ def arrange_weights(spec: CatchAtAgeSpec, last_year: int) -> RecruitmentWeights:
         if not proper:
             plain[s] = (years >= min(set_of_curve_year, default=last_year + 1)) & (years <= last_year)
             log_sigma[sets.index(regimes[-1].recruitment)] += spec.projection_years
-    return RecruitmentWeights(curve, deviation, plain, log_sigma, proper * HALF_LOG_TWO_PI * log_sigma.sum())
+    constant = np.float64(HALF_LOG_TWO_PI * log_sigma.sum() if proper else 0.0)
+    factor = None
+    if spec.asap and spec.asap.sigma_r_factors:
+        factor = np.ones((1, years.size))
+        for year, value in spec.asap.sigma_r_factors:
+            factor[0, years >= year] = value
+    return RecruitmentWeights(curve, deviation, plain, log_sigma, constant, spec.bias_correction, factor)
+
+
+def _of_each_year(values: jax.Array, weights: RecruitmentWeights) -> jax.Array:
+    """[S, T] from a value for each set. It is 0 in the years that do not count."""
+    return jnp.sum(((weights.curve + weights.deviation) > 0) * values[:, None, None], axis=0)
+
+
+def _log_sigma(p: dict[str, Any], weights: RecruitmentWeights) -> jax.Array:
+    log_sigma = _of_each_year(p["log_sigma_r"], weights)
+    return log_sigma if weights.sigma_factor is None else log_sigma + jnp.log(weights.sigma_factor)
+
+
+def residuals(p: dict[str, Any], weights: RecruitmentWeights, from_curve: jax.Array) -> jax.Array:
+    """The ε [S, T] whose mean is zero: about the curve in the curve years, and about μ in the others."""
+    about = jnp.where(weights.curve.any(axis=0), from_curve, p["recruit_deviation"])
+    return about + jnp.exp(2 * _log_sigma(p, weights)) / 2 if weights.bias_correction else about
+
+
+def _density(p: dict[str, Any], weights: RecruitmentWeights, from_curve: jax.Array) -> jax.Array:
+    """Minus the log density of a stationary AR(1) series whose marginal sd is σR."""
+    innovation, log_sd = residuals(p, weights, from_curve), _log_sigma(p, weights)
+    if "autocorrelation" in p:
+        rho = _of_each_year(p["autocorrelation"], weights) * (np.arange(innovation.shape[1]) > 0)[None]
+        innovation -= rho * jnp.pad(innovation[:, :-1], ((0, 0), (1, 0)))
+        log_sd += jnp.log1p(-(rho**2)) / 2
+    counts = (weights.curve + weights.deviation).any(axis=0)
+    return jnp.sum(counts * (innovation**2 * jnp.exp(-2 * log_sd) / 2 + log_sd)) + weights.constant
 
 
 def penalty(p: dict[str, Any], weights: RecruitmentWeights, from_curve: jax.Array) -> jax.Array:
     """The recruitment component, given ln R − ln R̂ [S, T]."""
+    if "autocorrelation" in p or weights.bias_correction or weights.sigma_factor is not None:
+        return _density(p, weights, from_curve)
     squares = p["recruit_deviation"] ** 2
     by_set = jnp.sum(weights.curve * from_curve[None] ** 2 + weights.deviation * squares[None], axis=(1, 2))
     scaled = by_set * jnp.exp(-2 * p["log_sigma_r"]) + weights.log_sigma * p["log_sigma_r"]

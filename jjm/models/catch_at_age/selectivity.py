@@ -1,6 +1,7 @@
 """Every fleet's selectivity blocks as the rows of one matrix, and the penalties on them.
 
-B counts the blocks. Their order is by form, fleet and year, so a block's predecessor is the row above.
+B counts the blocks. JJM's come first, by form, fleet and year, so a block's predecessor is the row above.
+The independent blocks follow.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jjm.blocks.selectivity import log_double_logistic, log_logistic
+from jjm.models.catch_at_age import independent_blocks
+from jjm.models.catch_at_age.independent_blocks import IndependentBlocks
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Fishery, Fleet
 
 LEVEL_WEIGHT = 20.0  # pins the mean of a block's coefficients, which normalising would leave free
@@ -38,6 +41,7 @@ class Selectivities(NamedTuple):
     curvature_weight: Any  # [2, B]
     decline_weight: Any  # [2, B, A − 1]
     dome_weight: Any  # [fishery dome blocks, 3]
+    independent: IndependentBlocks | None
 
 
 def fleet_label(spec: CatchAtAgeSpec, fleet: Fleet) -> str:
@@ -69,7 +73,7 @@ def _classes(spec: CatchAtAgeSpec, fleet: Fleet) -> int:
 
 
 def blocks(spec: CatchAtAgeSpec) -> list[Block]:
-    """The blocks of the fleets that have a selectivity of their own, in the order of the matrix's rows."""
+    """The blocks of JJM's forms, for the fleets that have their own, in the order of the matrix's rows."""
     return [
         Block(form, fleet, f"{fleet_label(spec, fleet)},{year}", year, _classes(spec, fleet))
         for form in FORMS
@@ -90,21 +94,33 @@ def starting_values(block: Block) -> Any:
     return start
 
 
+def _rows_used(spec: CatchAtAgeSpec, rows: list[Block], last_year: int) -> Any:
+    """[fleets, Y]: the row that each fleet uses."""
+    named = {block.name: len(rows) + b for b, block in enumerate(independent_blocks.in_order(spec))}
+    used = np.zeros((len(spec.fleets), spec.years.size), dtype=np.int32)
+    for k, fleet in enumerate(spec.fleets):
+        source = owner(spec, fleet)
+        record = source.selectivity
+        if record.form == "blocks":
+            own = [named[name] for name in record.blocks]
+        else:
+            own = [b for b, block in enumerate(rows) if block.fleet is source]
+        for year, row in zip((spec.first_year, *record.change_years), own, strict=False):
+            if year <= last_year:
+                used[k, year - spec.first_year :] = row
+    return used
+
+
 def arrange(spec: CatchAtAgeSpec, last_year: int) -> Selectivities:
     """Index arrays and penalty weights. Blocks that start after `last_year` get no weight."""
     rows, count = blocks(spec), spec.ages.size
     classes = np.arange(count)
-    used = np.zeros((len(spec.fleets), spec.years.size), dtype=np.int32)
-    for k, fleet in enumerate(spec.fleets):
-        source = owner(spec, fleet)
-        for b, block in enumerate(rows):
-            if block.fleet is source and block.first_year <= last_year:
-                used[k, block.first_year - spec.first_year :] = b
-    sizes = np.array([block.classes for block in rows])
+    used = _rows_used(spec, rows, last_year)
+    sizes = np.array([block.classes for block in rows], dtype=int)
     flat = np.minimum(classes, sizes[:, None] - 1)
     counts = np.array([block.fleet.selectivity.phase > 0 and block.first_year <= last_year for block in rows])
 
-    listed = np.array([block.form == "coefficients" for block in rows])
+    listed = np.array([block.form == "coefficients" for block in rows], dtype=bool)
     means = np.ones((2, listed.sum(), count))
     for b, block in enumerate(rows[: listed.sum()]):
         low, high = getattr(block.fleet, "q_ages", (spec.first_age, spec.last_age))
@@ -120,8 +136,9 @@ def arrange(spec: CatchAtAgeSpec, last_year: int) -> Selectivities:
         ((np.cumsum(sizes) - sizes)[:, None] + flat)[listed].astype(np.int32),
         means / means.sum(axis=-1, keepdims=True),
         LEVEL_WEIGHT * counts[listed],
-        *_shape_weights(spec, used, len(rows), last_year),
+        *_shape_weights(spec, used, len(rows) + len(spec.selectivity_blocks), last_year),
         np.reshape(domes, (-1, 3)),
+        independent_blocks.arrange(spec),
     )
 
 
@@ -137,16 +154,12 @@ def _shape_weights(spec: CatchAtAgeSpec, used: Any, size: int, last_year: int) -
         record, part = fleet.selectivity, int(not isinstance(fleet, Fishery))
         if record.phase <= 0:
             continue
-        changes = [
-            (year - spec.first_year, sd)
-            for year, sd in zip(record.change_years, record.change_sd, strict=True)
-            if year <= last_year
-        ]
+        changes = [year - spec.first_year for year in record.change_years if year <= last_year]
         if _form(fleet) in ("coefficients", "logistic" if part else "fishery_dome"):
-            for y, sd in changes:
+            for y, sd in zip(changes, record.change_sd, strict=False):  # independent blocks have no sd
                 step[part, row[y - 1] : row[y]] += 0.5 / sd**2
         if record.form == "coefficients":
-            for y in (0, *(y for y, _ in changes)):
+            for y in (0, *changes):
                 curvature[part, row[y]] += 0.5 / record.curvature**2
                 decline[part, row[y], max(count // 2 - 2, 0) : _classes(spec, fleet) - 1] += (
                     0.5 / record.dome**2
@@ -178,6 +191,8 @@ def log_selectivity(p: dict[str, Any], arranged: Selectivities) -> tuple[jax.Arr
         log_p1, p2, log_p3 = p["index_dome"].T[:, :, None]
         p1, p3 = jnp.exp(log_p1), jnp.exp(log_p3)
         parts.append(log_double_logistic(ages(len(p1)), p1 + p2, p1, 2 * p1 + p2 + p3, p3))
+    if arranged.independent is not None:
+        parts += independent_blocks.log_selectivity(p, arranged.independent)
     return jnp.concatenate(parts), level
 
 
@@ -185,6 +200,8 @@ def penalties(
     p: dict[str, Any], arranged: Selectivities, log_selected: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The fisheries' penalties on change over time and shape over age, and the indices'."""
+    if not len(arranged.ages):  # every block is independent
+        return jnp.zeros(()), jnp.zeros(())
     rise = jnp.diff(log_selected, axis=1)
     fisheries, indices = (
         jnp.sum(arranged.step_weight * jnp.sum(jnp.diff(log_selected, axis=0) ** 2, axis=1)[None], axis=1)

@@ -174,7 +174,7 @@ class Data:
         rows = np.broadcast_to(rows, (len(self.years), len(self.ages)))
         return self._pick((*path, "weight"), table, rows, "weight")
 
-    def biology(self) -> list[dict[str, np.ndarray]]:
+    def biology(self) -> list[dict[str, Any]]:
         """Each stock's weight and maturity at age."""
         stock_column = Column("stock", "name", required=len(self.file.stocks) > 1)
         whole = self.file.tables.biology.read([stock_column, _AGE, Column("weight"), Column("maturity")])
