@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as numpyro
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import gammaln, logsumexp, xlogy
 
 from jjm.engine.definition.observations import Distribution, spreads
 from jjm.errors import InputError
@@ -40,7 +40,7 @@ class Family(Distribution):
         return (value - self.law.mean) / jnp.sqrt(self.law.variance)
 
     def sample(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        return jnp.asarray(self.law.expand(shape).sample(key), dtype=float)
+        return jnp.asarray(self.given(jnp.zeros(shape), None).law.sample(key), dtype=float)
 
     def given(self, value: jax.Array, counts: jax.Array | None) -> Self:
         """Settings in the shape of the values. Those of a gap may be NaN, which must not reach a gradient."""
@@ -108,6 +108,13 @@ class NegativeBinomial(Family):
     @property
     def law(self) -> numpyro.Distribution:
         return numpyro.NegativeBinomial2(*self._settings(), validate_args=False)
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        """NumPyro's goes through JAX's log beta function, which has small jumps that stall a search."""
+        mean, size = self.given(value, None)._settings()
+        ways = gammaln(value + size) - gammaln(size) - gammaln(value + 1)
+        density = ways + xlogy(value, mean / (mean + size)) - size * jnp.log1p(mean / size)
+        return jnp.where(self.possible(value), density, -jnp.inf)
 
 
 @dataclass(frozen=True)
