@@ -4,7 +4,9 @@ import gc
 import io
 import os
 import sys
+import traceback
 import warnings
+from contextlib import suppress
 from pkgutil import resolve_name
 from typing import Annotated, Any
 
@@ -13,6 +15,8 @@ import typer
 import jjm
 from jjm.cli import official
 from jjm.errors import InputError, InputWarning
+
+BAD_INPUT, CRASHED, INTERRUPTED = 2, 3, 130  # exit statuses; 1 means that a fit did not converge
 
 # A function is a command, and a Typer object a group of them.
 COMMANDS = {
@@ -50,7 +54,8 @@ def _options(
 
     jjm also takes the official JJM program's command line: jjm -nox -ind MODEL.ctl.
 
-    Exit status: 0 done; 1 ran but did not converge, with results written and marked; 2 bad input.
+    Exit status: 0 done; 1 ran but did not converge, with results written and marked; 2 bad input;
+    3 an unexpected failure.
     """
 
 
@@ -91,12 +96,37 @@ def main(arguments: list[str] | None = None) -> None:
             build_app()(arguments, prog_name="jjm")
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
-            sys.exit(2)
+            sys.exit(BAD_INPUT)
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)
+        except SystemExit as stop:
+            # Typer and Rich exit with 1 when the output is closed or the input ends.
+            if stop.code == 1 and isinstance(stop.__context__, OSError | typer.Abort):
+                sys.exit(CRASHED)
+            raise
+        except Exception:
+            with suppress(OSError):
+                traceback.print_exc()
+                print("jjm failed unexpectedly. Please report this, with the lines above.", file=sys.stderr)
+            sys.exit(CRASHED)
+
+
+def _compile_for_small_loops() -> None:
+    """Unrolling our short loops doubles the compile time and gains little.
+
+    XLA's switch is for the whole process and slows other JAX code, so the library leaves it alone.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    names_a_file = bool(flags) and not flags.startswith(("--", " "))
+    if "xla_backend_extra_options" not in flags and not names_a_file:
+        options = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_optimize_for_size"
+        os.environ["XLA_FLAGS"] = f"{flags} {options}".strip()
 
 
 def console() -> None:
     """`main` as a process of its own, where no Python code but ours runs."""
     os.environ["JJM_SAVED_PROGRAMS"] = str(os.getpid())
+    _compile_for_small_loops()
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source locations slow down lowering
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # idle BLAS threads would spin on XLA's cores
     for stream in (sys.stdout, sys.stderr):

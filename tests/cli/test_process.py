@@ -61,3 +61,8 @@ def test_saved_programs_serve_new_values_and_survive_loss_and_damage(tmp_path):
 def test_a_terminal_that_lacks_a_character_gets_no_traceback(tmp_path):
     done = python("-m", "jjm", "examples", "scampi/a", "--out", tmp_path / "año", PYTHONIOENCODING="ascii")
     assert "a\\xf1o" in done.stdout
+
+
+def test_the_library_leaves_xlas_flags_alone():
+    code = "import os, jjm.engine; print(repr(os.environ['XLA_FLAGS']))"
+    assert python("-c", code, XLA_FLAGS="").stdout.strip() == "''"

@@ -34,9 +34,14 @@ def _accepted(option: str, value: Any) -> bool:
     return True
 
 
+def _device() -> jax.Device:
+    """Where a program runs unless its arguments are placed."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
 def _on_cpu() -> bool:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    return bool(_device().platform == "cpu")
 
 
 def _compile(jitted: Any, arguments: tuple[Any, ...]) -> Any:
@@ -97,7 +102,8 @@ class Program:
         placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
         if placed or not _on_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._for_device()
-        key = (tuple(arguments[i] for i in self.static_argnums), tree, tuple(map(_signature, leaves)))
+        statics = tuple(arguments[i] for i in self.static_argnums)
+        key = (statics, tree, tuple(map(_signature, leaves)), _device().id)
         with self._slots_lock:
             slot = self._slot(key)
         with slot.lock:
@@ -108,7 +114,7 @@ class Program:
     def _prepare(self, key: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         with nullcontext() if threading.current_thread() is threading.main_thread() else _TRACING:
             path = saved_programs.path_for(repr((self.function.__module__, self, key)))
-            compiled = path and saved_programs.load(path, self._dynamic(arguments))
+            compiled = path and saved_programs.load(path, self._dynamic(arguments), _device())
         if path is None:
             _compile(self._for_device(), arguments)
             return self._for_device()  # it finds that compilation, and JAX's debugging switches still work
