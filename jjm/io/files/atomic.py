@@ -5,13 +5,13 @@ import os
 import re
 import shutil
 import signal
-import tempfile
 import threading
 import time
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 from jjm.errors import InputError
 from jjm.io.files.text import StrPath
@@ -37,14 +37,34 @@ def _cannot_write(error: OSError, folder: Path) -> InputError:
     return InputError(f"cannot write here: {cause}. Earlier results are untouched.", folder)
 
 
+@contextmanager
+def _scratch(folder: Path) -> Iterator[Path]:
+    """A new folder inside this one, for the length of a block.
+
+    On Windows, what is made in a folder of `tempfile`'s stays private when it is moved out, and `tempfile`
+    answers "access denied" by trying two billion other names.
+    """
+    scratch = folder / f"{_STAGE_PREFIX}{uuid4().hex[:12]}"
+    scratch.mkdir()
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
 def check_writable(folder: StrPath) -> None:
-    """Refuse an output folder that cannot be written, before any long computation. Creates nothing."""
+    """Refuse an output folder that cannot be written, before any long computation. Leaves nothing behind."""
     folder = Path(folder)
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir():
         raise InputError(f"cannot write here: '{existing}' is not a folder.", folder)
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError("cannot write here: permission denied.", folder)
+    try:
+        with _scratch(existing):  # on Windows, `os.access` is true of every folder
+            pass
+    except OSError as error:
+        raise _cannot_write(error, folder) from error
 
 
 def check_spares_inputs(folder: StrPath, names: Iterable[str], checksums: Collection[str]) -> None:
@@ -119,9 +139,7 @@ def staged(folder: StrPath, *, overwrite: bool = True) -> Iterator[Path]:
             with suppress(OSError):
                 if time.time() - left.stat().st_mtime > _ABANDONED_SECONDS:
                     shutil.rmtree(left)
-        with tempfile.TemporaryDirectory(
-            prefix=_STAGE_PREFIX, dir=folder, ignore_cleanup_errors=True
-        ) as stage:
+        with _scratch(folder) as stage:
             new, old = Path(stage, "new"), Path(stage, "old")
             new.mkdir()
             old.mkdir()

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from jjm.errors import InputError
-from jjm.io.files.atomic import safe_name, staged, write_files
+from jjm.io.files.atomic import check_writable, safe_name, staged, write_files
 from jjm.io.files.text import find_file, read_text, record_inputs
 
 EARLIER = {"a.csv": "old a", "b.csv": "old b"}
@@ -85,3 +85,24 @@ def test_files_are_found_in_any_letter_case_and_checksummed(tmp_path):
     assert inputs == {"Catch.CSV": sums[0], "other/Catch.CSV": sums[1]}
     with pytest.raises(InputError, match=r"Did you mean 'Catch\.CSV'"):
         find_file("cacth.csv", tmp_path / "Input")
+
+
+def test_results_are_not_made_in_a_private_folder(tmp_path, monkeypatch):
+    """On Windows they would keep its access list."""
+    modes, mkdir = [], os.mkdir
+    monkeypatch.setattr(os, "mkdir", lambda path, mode=0o777: (modes.append(mode), mkdir(path, mode)))
+    write_files(tmp_path, {"series.csv": "x"})
+    assert set(modes) == {0o777} and os.listdir(tmp_path) == ["series.csv"]
+
+
+def test_a_folder_that_only_seems_writable_is_refused_at_once(tmp_path, monkeypatch):
+    tries = []
+
+    def denied(path, *_):
+        tries.append(path)
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "mkdir", denied)
+    with pytest.raises(InputError, match="cannot write here"):
+        check_writable(tmp_path / "run")
+    assert len(tries) == 1
