@@ -1,0 +1,93 @@
+"""The state-space model on the engine."""
+
+from typing import Self
+
+import numpy as np
+
+from jjm.engine import Model
+from jjm.engine.definition import peeling
+from jjm.engine.definition.model import Findings
+from jjm.errors import InputError
+from jjm.models.state_space import outputs, parameters
+from jjm.models.state_space.equations import objective
+from jjm.models.state_space.setup import CATCH, Arrangement, Setup, recent
+from jjm.models.state_space.spec import StateSpaceSpec
+
+
+class StateSpace(Model):
+    """The model of the R package SAM (Nielsen and Berg 2014)."""
+
+    spec: StateSpaceSpec
+    peel_rule = "series"
+
+    def __init__(self, spec: StateSpaceSpec) -> None:
+        self.spec = spec
+        arranged = Arrangement(spec)
+        leaves = parameters.leaves(arranged)
+        coords = {"stock": [spec.stock], "fishery": [spec.catch.name], "year": spec.years, "age": spec.ages}
+        super().__init__(
+            objective,
+            {name: leaf.start for name, leaf in leaves.items()},
+            {**arranged.observed, "setup": arranged.setup},
+            fixed=["M"],
+            bounds={name: ends for name, ends in parameters.BOUNDS.items() if name in leaves},
+            random=["log_n", "log_f"],
+            derived=outputs.derived,
+            details=outputs.details,
+            dims={name: leaf.dims for name, leaf in leaves.items()} | outputs.DIMS,
+            coords=coords | {dim: labels for dim, labels in arranged.coords.items() if labels},
+            labels=arranged.labels,
+            units=dict.fromkeys(outputs.IN_CATCH_UNITS, spec.catch_unit)
+            | dict.fromkeys(outputs.RATES, "per year"),
+            name=spec.name,
+        )
+        self._take_settings()
+
+    def _take_settings(self) -> None:
+        """A parameter that is given a start is estimated, even M."""
+        for table, values in (("start", self.spec.start), ("fixed", self.spec.fixed)):
+            for name, value in values.items():
+                try:
+                    at, given = self.elements.find_value(name, value)
+                    self.start[at], self.free[at] = given, table == "start"
+                    self._check_inside(self.start, at, "value")
+                except InputError as error:
+                    raise InputError(error.cause, place=f"{table}.{name}") from None
+        self.phase = np.maximum(self.phase, self.free)
+
+    @property
+    def setup(self) -> Setup:
+        return self.data["setup"]
+
+    @property
+    def last_full_year(self) -> int:
+        """The last year with a catch."""
+        counted = self.spec.catch.years[self.observed(CATCH).weight.any(axis=1)]
+        return int(counted.max(initial=self.spec.years[0]))
+
+    def kept_rows(self, years: int, rule: peeling.Rule) -> dict[str, peeling.Rows]:
+        """As in SAM, a series ends with its table, even if the last rows are missing."""
+        if rule != "series":
+            return super().kept_rows(years, rule)
+        return {
+            name: each.year <= each.year.max() - self.peeled - years for name, each in self.labels.items()
+        }
+
+    def _shortened(self, whole: Self, years: int, rule: peeling.Rule) -> Self:
+        """Later states stay, since with no observations their density integrates to one."""
+        spec, last = self.spec, self.last_full_year
+        if not self.observed(CATCH).weight.any():
+            raise InputError(f"cannot peel {years} years from '{self.name}': no catch would be left")
+        setup = self.setup._replace(
+            has_catch=self.setup.has_catch * (spec.years <= last),
+            recent=recent(spec, last, spec.biology_years, spec.selectivity_years),
+        )
+        unseen = np.zeros(self.start.size, dtype=bool)
+        if spec.breaks:
+            unseen[self.layout.positions["log_mean_recruitment"][1:]] = (
+                np.array(spec.breaks) >= self.last_year
+            )
+        return self.replace(data={**self.data, "setup": setup}).hold(unseen)
+
+    def review(self, fit: Findings) -> list[str]:
+        return outputs.review(fit)
