@@ -42,12 +42,13 @@ def parameters(fit: Findings) -> "pd.DataFrame":
 
     model, names = fit.model, fit.model.elements.names
     status = np.select(
-        [~model.free, np.isin(names, fit.on_bound), np.isin(names, fit.confounded), model.random],
-        ["fixed", "on bound", "confounded", "random"],
+        [model.held, ~model.free, np.isin(names, fit.on_bound), np.isin(names, fit.confounded), model.random],
+        ["held", "fixed", "on bound", "confounded", "random"],
         "estimated",
     )
     intervals = np.array([fit.intervals.get(name, (np.nan, np.nan)) for name in names])
-    columns = {"parameter": names, "estimate": fit.estimate, "se": fit.errors, "status": status}
+    estimates = np.where(model.held, np.nan, fit.estimate)
+    columns = {"parameter": names, "estimate": estimates, "se": fit.errors, "status": status}
     columns |= {"lower_bound": model.lower, "upper_bound": model.upper}
     return pd.DataFrame(columns | {"profile_lower": intervals[:, 0], "profile_upper": intervals[:, 1]})
 
@@ -71,7 +72,7 @@ def series(fit: Findings) -> "pd.DataFrame":
     rows = [row for row in _derived_rows(fit) if row[2] is not None]
     table = pd.DataFrame(rows, columns=["quantity", "stock", "year", "estimate", "se"])
     if any(method == "peel" for method, _ in fit.model.changes):
-        table = table[table["year"] <= fit.model.last_year].reset_index(drop=True)
+        table = table[table["year"] <= fit.model.last_reported_year].reset_index(drop=True)
     return table
 
 
