@@ -91,6 +91,7 @@ class Model:
         name: str | None = None,
     ) -> None:
         self.function, self.derived, self.details, self.data = function, derived, details, data
+        self._traced: dict[Any, str] = {}  # shared with changed copies, and begun anew by `snapshot`
         self.name: str = name or str(getattr(function, "__name__", "model"))
         self.dims = {key: (d,) if isinstance(d, str) else tuple(d) for key, d in (dims or {}).items()}
         self.coords, self.labels, self.units = dict(coords or {}), dict(labels or {}), dict(units or {})
@@ -136,7 +137,7 @@ class Model:
         priors = tuple(dataclasses.replace(t, counts=t.counts & counts[t.positions]) for t in self.priors)
         box = Box.around(self.start, self.lower, self.upper)
         functions = (self.function, self.derived, self.details)
-        return Problem.of(functions, self.layout, self.data, priors, self.free, box)
+        return Problem.of(functions, self.layout, self.data, priors, self.free, box, self._traced)
 
     def vector(self, parameters: Any = None) -> Vector:
         """A flat vector from a whole pytree, or from a dict of some names; the start supplies the rest."""
@@ -155,12 +156,12 @@ class Model:
 
     def components(self, parameters: Any = None) -> dict[str, float]:
         """The parts of the objective at the start, or at the given parameters."""
-        parts = value_and_gradient(self.problem, self.vector(parameters))[2]
+        parts = value_and_gradient(self.snapshot().problem, self.vector(parameters))[2]
         return {name: float(value) for name, value in parts.items()}
 
     def objective(self, parameters: Any = None) -> float:
         """The objective at the start, or at the given parameters. Random effects are not integrated out."""
-        return float(value_and_gradient(self.problem, self.vector(parameters))[0])
+        return float(value_and_gradient(self.snapshot().problem, self.vector(parameters))[0])
 
     def observed(self, name: str) -> Observed:
         """An observed entry of the data, with its weights."""
@@ -216,8 +217,10 @@ class Model:
         return other
 
     def snapshot(self) -> Self:
-        """The model as it stands, safe from later edits to the user's arrays."""
-        return self if self.spec is not None else self.replace(data=copied(self.data))
+        """The model as it stands: its functions traced afresh, and safe from edits to the user's arrays."""
+        if self.spec is None:
+            return self.replace(data=copied(self.data), _traced={})
+        return self.replace(_traced={}) if self._traced else self
 
     def _changed(self, method: str, arguments: dict[str, Any], **attributes: Any) -> Self:
         other = self.replace(changes=(*self.changes, (method, arguments)), **attributes)

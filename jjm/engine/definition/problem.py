@@ -6,16 +6,19 @@ peel compiles nothing. Two models share their programs when their `Structure` an
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from types import FunctionType
 from typing import Any
+from uuid import uuid4
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from jjm.engine.compiling import captured
+from jjm.engine.compiling import traces
 from jjm.engine.compiling.program import program
 from jjm.engine.definition.bounds import Box
 from jjm.engine.definition.effects import Effects, draw, tied
@@ -81,7 +84,7 @@ class Structure:
     layout: Layout
     tree: Any  # of (data, priors)
     settings: tuple[Any, ...]  # one per leaf of that tree; None where the leaf is an array
-    captured: str  # a digest of what the functions and settings hold
+    captured: str = ""  # a digest of the trace of any code that is not jjm's
 
     def __repr__(self) -> str:
         """Whole and the same in every process, as it goes into the key of a saved program."""
@@ -108,15 +111,25 @@ class Problem:
         priors: tuple[PriorTerm, ...],
         free: Any,
         box: Box,
+        traced: dict[Any, str],
     ) -> "Problem":
+        """`traced` remembers the digests of traces, so that the cells of a batch need only one."""
         leaves, tree = jax.tree.flatten((data, priors), is_leaf=is_number_list)
         arrays = [_as_array(leaf) for leaf in leaves]
         settings = [
             None if a is not None else _as_setting(leaf) for a, leaf in zip(arrays, leaves, strict=True)
         ]
-        held = [leaf for a, leaf in zip(arrays, leaves, strict=True) if a is None]
-        structure = Structure(*functions, layout, tree, tuple(settings), captured.digest((functions, held)))
-        return cls(tuple(a for a in arrays if a is not None), free, box, structure)
+        structure = Structure(*functions, layout, tree, tuple(settings))
+        problem = cls(tuple(a for a in arrays if a is not None), free, box, structure)
+        first_prior = len(leaves) - len(jax.tree.leaves(priors, is_leaf=is_number_list))
+        built_in = all(map(traces.is_ours, [*functions, *settings[:first_prior]]))
+        built_in &= not any(isinstance(each, _ByIdentity) for each in settings)
+        if built_in and all(map(traces.is_ours, settings[first_prior:])):
+            return problem
+        key = (structure, *((array.shape, array.dtype) for array in problem.arrays))
+        if key not in traced:
+            traced[key] = _fresh_digest(problem, priors_only=built_in)
+        return replace(problem, structure=_pinned(structure, traced[key], first_prior))
 
     def unpack(self) -> tuple[Any, tuple[PriorTerm, ...]]:
         """The data and the priors."""
@@ -220,6 +233,50 @@ class Problem:
             effective = distribution.weighted(jnp.where(weight > 0, weight, 1.0))
             result[distribution.of] = effective.sample(jax.random.fold_in(key, i), value.shape)
         return result
+
+
+def _fresh_digest(problem: Problem, *, priors_only: bool) -> str:
+    """A digest of all that the problem's functions would compute if they were traced now."""
+    function, families = problem.structure.function, set[type]()
+
+    def watched(parameters: Any, data: Any) -> Any:
+        terms = function(parameters, data)
+        families.update(map(type, terms.values() if isinstance(terms, Mapping) else [terms]))
+        return terms
+
+    def reported(problem: Problem, x: jax.Array) -> Any:
+        return problem.components(x), problem.derived(x), problem.details(x)
+
+    def simulated(problem: Problem, x: jax.Array) -> Any:
+        return problem.simulate(x, jax.random.key(0))
+
+    x = np.zeros(np.shape(problem.free))
+    if priors_only:
+        return traces.digest(Problem.log_prior, problem, x)
+    try:
+        digest = traces.digest(
+            reported, replace(problem, structure=replace(problem.structure, function=watched)), x
+        )
+    except Exception:  # nothing is reused, and a program that needs the function raises the error itself
+        return uuid4().hex
+    if any(issubclass(family, Distribution) and not traces.is_ours(family) for family in families):
+        for part in (Problem.pointwise, simulated):
+            with suppress(Exception):  # a user's distribution need not do both
+                digest += traces.digest(part, problem, x)
+    return digest
+
+
+def _pinned(structure: Structure, digest: str, first_prior: int) -> Structure:
+    """The structure with the digest in its key, and in that of every function that its own call."""
+    settings = [
+        traces.Pinned(each, digest) if n >= first_prior and isinstance(each, FunctionType) else each
+        for n, each in enumerate(structure.settings)
+    ]
+    derived, details = (
+        each and traces.Pinned(each, digest) for each in (structure.derived, structure.details)
+    )
+    function = traces.Pinned(structure.function, digest)
+    return Structure(function, derived, details, structure.layout, structure.tree, tuple(settings), digest)
 
 
 @program(once=True)
