@@ -12,6 +12,7 @@ from jjm.engine.laplace import fit_marginal
 from jjm.engine.optimising import curvature
 from jjm.engine.optimising.search import TOLERANCE, Progress, Search
 from jjm.engine.optimising.starts import best_of, check_start, jittered
+from jjm.engine.optimising.threads import one_blas_thread
 from jjm.engine.results import delta, uninformed
 from jjm.engine.results.conclusion import conclude
 from jjm.engine.results.intervals import on_a_kink
@@ -53,9 +54,10 @@ def fit(
         return [model.start, *others, *jittered(model, model.start, starts - 1, jitter, seed)]
 
     minimise = fit_marginal if (model.random & model.free).any() else _fit_plain
-    result = minimise(model, candidates, hessian, tolerance, progress)
-    result.warnings += uninformed.unreached(result)
-    return finish(result, intervals=hessian)
+    with one_blas_thread():
+        result = minimise(model, candidates, hessian, tolerance, progress)
+        result.warnings += uninformed.unreached(result)
+        return finish(result, intervals=hessian)
 
 
 def finish(result: Fit, *, intervals: bool) -> Fit:

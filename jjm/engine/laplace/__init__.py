@@ -1,10 +1,12 @@
 """Random effects, integrated out by the Laplace approximation (Kristensen et al. 2016).
 
-JAX supplies products with the Hessian and their gradients. The sparse algebra and both searches run on the
-host, so that what is compiled does not depend on the Hessian's pattern.
+The host finds the pattern of their Hessian and makes a `Plan` of it. Given that, the marginal objective and
+its gradient are one compiled program, in `objective`.
 """
 
-from jjm.engine.laplace.errors import covering
+from jjm.engine.laplace.errors import bound_warnings, covering
 from jjm.engine.laplace.fitting import fit_marginal
+from jjm.engine.laplace.marginal import Marginal, Mode, stand_in
+from jjm.engine.laplace.objective import StandIn
 
-__all__ = ["covering", "fit_marginal"]
+__all__ = ["Marginal", "Mode", "StandIn", "bound_warnings", "covering", "fit_marginal", "stand_in"]

@@ -1,15 +1,15 @@
-"""Symmetric matrices that are a band with a dense border, once reordered. A dense one is all border.
+"""Symmetric matrices that are a band with a dense border, on the host.
 
+Standard errors are worked out with these, which need no compiling for a new width or number of columns.
 For a given width of both, every operation here is linear in the number of rows.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.linalg import lapack
 
-from jjm.engine.definition.layout import Indices, Mask, Vector
+from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.optimising.curvature import Matrix, inverse_root
 
 
@@ -19,31 +19,21 @@ class Banded(NamedTuple):
     band: Matrix  # [width + 1, length]: A[j + d, j] at [d, j], as LAPACK stores it
     border: Matrix  # [border, length + border]: B and C
 
+    @classmethod
+    def of(
+        cls, rows: Indices, columns: Indices, values: Vector, size: int, length: int, width: int = 0
+    ) -> "Banded":
+        """From its entries. The first `length` rows and columns make a band of at least this `width`."""
+        in_band, in_border = (columns <= rows) & (rows < length), rows >= length
+        offsets = (rows - columns)[in_band]
+        band, border = np.zeros((offsets.max(initial=width) + 1, length)), np.zeros((size - length, size))
+        band[offsets, columns[in_band]] = values[in_band]
+        border[rows[in_border] - length, columns[in_border]] = values[in_border]
+        return cls(band, border)
+
     @property
     def diagonal(self) -> Vector:
         return np.concatenate([self.band[0], self.border[:, self.band.shape[1] :].diagonal()])
-
-    def times(self, vector: Vector) -> Vector:
-        length = self.band.shape[1]
-        upper = vector[length:] @ self.border[:, :length]
-        if length:
-            upper += blas.dsbmv(len(self.band) - 1, 1.0, self.band, vector[:length], lower=1)
-        return np.concatenate([upper, self.border @ vector])
-
-    def plus_diagonal(self, extra: Any) -> "Banded":
-        band, border, length = self.band.copy(), self.border.copy(), self.band.shape[1]
-        band[0] += extra[:length]
-        border[:, length:] += np.diag(extra[length:])
-        return Banded(band, border)
-
-    def holding(self, held: Mask) -> "Banded":
-        """With the identity in place of some rows and columns."""
-        if not held.any():
-            return self
-        kept, (depth, length) = ~held, self.band.shape
-        below = np.minimum(np.arange(depth)[:, None] + np.arange(length), length - 1)
-        others = Banded(self.band * kept[:length] * kept[below], self.border * kept * kept[length:, None])
-        return others.plus_diagonal(held)
 
     def at(self, rows: Indices, columns: Indices) -> Vector:
         """Entries, which must lie in the band or the border."""
@@ -76,10 +66,6 @@ class Factor(NamedTuple):
     lower: Matrix  # of A, stored as A is
     coupling: Matrix  # A⁻¹Bᵀ
     root: Matrix  # W, where W Wᵀ is the inverse of C − B A⁻¹Bᵀ
-
-    @property
-    def log_determinant(self) -> float:
-        return 2 * float(np.log(self.lower[0]).sum() - np.log(self.root.diagonal()).sum())
 
     def solve(self, right: Any) -> Any:
         """For a vector, or the columns of a matrix."""
@@ -138,57 +124,3 @@ def _backwards(own: Any, gain: Any) -> Any:
     result[::2] = _backwards(result[::2], joined)
     result[1:-1:2] += carried(result[2::2], gain[1:-1:2])
     return result
-
-
-class Colouring:
-    """An order that makes a pattern `Banded`, and the few vectors whose products give all of its entries.
-
-    Band columns share a vector, or colour, when they are too far apart to share a row. A border column has
-    its own, and gives the border's row by symmetry.
-    """
-
-    def __init__(self, pattern: Any) -> None:
-        self.order, self.width, self.length = _narrowest(pattern)
-        size, self.period = self.order.size, min(2 * self.width + 1, self.length)
-        columns = np.arange(self.length)
-        self.colour = np.concatenate(
-            [columns % max(self.period, 1), self.period + np.arange(size - self.length)]
-        )
-        self.count = self.period + size - self.length
-        rows = np.arange(self.width + 1)[:, None] + columns
-        self._inside = rows < self.length
-        self._source = self.colour[: self.length] * size + np.where(self._inside, rows, 0)
-
-    def vectors(self) -> Matrix:
-        """[colours, rows], in the new order as all that follows."""
-        return (np.arange(self.count)[:, None] == self.colour).astype(float)
-
-    def matrix(self, products: Matrix) -> Banded:
-        return Banded(products.take(self._source) * self._inside, products[self.period :])
-
-    def weights(self, other: Banded) -> Matrix:
-        """The weights on the products whose sum is the trace of `other` times their matrix."""
-        weights = np.zeros((self.count, self.order.size))
-        weights[self.period :] = other.border
-        weights[self.period :, : self.length] *= 2
-        band = 2 * other.band
-        band[0] /= 2
-        weights.reshape(-1)[self._source[self._inside]] = band[self._inside]
-        return weights
-
-
-def _narrowest(pattern: Any) -> tuple[Indices, int, int]:
-    """The order, the band's width and its length that need the fewest colours. Busy rows go to the border."""
-    size, degree = pattern.shape[0], np.diff(pattern.indptr)
-    best, fewest, limit = (np.arange(size), 0, 0), size, int(degree.max())
-    while (inner := np.flatnonzero(degree <= limit)).size and size - inner.size < fewest:
-        part = pattern if inner.size == size else pattern[inner][:, inner]
-        rows, columns = part.nonzero()
-        for order in (np.arange(inner.size), reverse_cuthill_mckee(part, symmetric_mode=True)):
-            place = np.argsort(order)
-            width = int(np.abs(place[rows] - place[columns]).max())
-            if (colours := 2 * width + 1 + size - inner.size) < fewest:
-                border = np.flatnonzero(degree > limit)
-                best, fewest = (np.concatenate([inner[order], border]), width, inner.size), colours
-        limit = 2 * int(degree[inner].max()) // 3
-    return best

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NoReturn
 
+import jax
 import numpy as np
 
 from jjm.engine.compiling.runtime import in_background
 from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Model
 from jjm.engine.laplace import programs
-from jjm.engine.laplace.errors import MOST_IN_COVARIANCE, Uncertainty, near_bounds
+from jjm.engine.laplace.errors import MOST_IN_COVARIANCE, Uncertainty, all_slopes, along, bound_warnings
 from jjm.engine.laplace.marginal import Marginal
 from jjm.engine.laplace.search import MarginalSearch
 from jjm.engine.optimising.lbfgs import Point
@@ -34,39 +35,33 @@ def fit_marginal(
     marginal = Marginal(model)
     search, fixed = MarginalSearch(marginal, tolerance, progress), marginal.fixed
     search.progress("compiling")
-    first = in_background(lambda: marginal.hessian_products(model.start, marginal.blank))
-    in_background(lambda: marginal.trace_gradient)
-    in_background(_compile_reports, marginal, hessian)
-    _, value, gradient, components = first.result()
-    check_start(model, Point(model.start, value, np.asarray(gradient), components, np.nan, 0, False))
+    _check_and_compile(marginal, hessian)
     candidates = [x[fixed] for x in starts()]
-    if (mode := search.mode(candidates[0])) is None:
+    waits = model.phase[marginal.integrated].max() > max(model.phase[model.free].min(), 1)
+    if not (waits and fixed.size) and not np.isfinite(search.evaluate(candidates[0]).objective):
         _refuse_start(marginal)
-    search.ends[candidates[0].tobytes()] = mode.joint.x
 
-    best, ends = best_of(search, candidates, model.phase[fixed], hessian)
+    best, ends = best_of(search, candidates, model.phase, hessian)
     search.progress("standard errors" if hessian else "derived quantities")
-    mode = search.mode(best.point.x) or mode
+    mode = search.modes.get(best.point.x.tobytes())
+    if mode is None:
+        _refuse_start(marginal)
     gradient = np.zeros(model.start.size)
     gradient[fixed] = best.point.gradient
-    on_bound = np.union1d(fixed[best.on_bound], marginal.random[mode.held])
-    point = best.point._replace(x=mode.joint.x, gradient=gradient)
+    on_bound = np.union1d(fixed[best.on_bound], mode.random[mode.held])
+    point = best.point._replace(x=mode.x, gradient=gradient, components=mode.components)
     whole = Minimum(point, best.status, on_bound, fixed[best.suspects])
     result = conclude(model, whole, hessian=hessian, evaluations=search.evaluations, ends=ends)
     if best.status == "evaluated":
         result.verdict = "Evaluated: every parameter is fixed or integrated out."
-    if (near := near_bounds(marginal, mode)).size:
-        result.warnings.append(
-            f"The random effects {model.elements.listing(near)} lie on or near a bound. The Laplace "
-            "approximation integrates past bounds, so it is poor here: widen them, or transform the effects."
-        )
+    result.warnings += bound_warnings(model, mode.x, mode)
 
     inner = np.delete(fixed, best.on_bound)
     covariance = best.covariance if inner.size else np.zeros((0, 0))
     result.covariance_positions = inner
     if hessian and result.converged and covariance is not None:
         uncertainty = Uncertainty(marginal, mode, inner, covariance)
-        wanted = np.full(model.start.size, marginal.random.size <= MOST_IN_COVARIANCE)
+        wanted = np.full(model.start.size, mode.random.size <= MOST_IN_COVARIANCE)
         result.errors = uncertainty.errors()
         result.covariance_positions, result.covariance_matrix = uncertainty.joint_covariance(wanted)
         errors = uncertainty.derived_errors(OrderedDict(result.derived_values))
@@ -74,14 +69,28 @@ def fit_marginal(
     return result
 
 
+def _check_and_compile(marginal: Marginal, errors: bool) -> None:
+    """Refuse a start that is not finite. If the model is new, its programs compile side by side meanwhile."""
+    model, problem, x = marginal.model, marginal.problem, marginal.model.start
+    if not marginal.patterns.known():
+        in_background(Marginal(model).evaluate, x, False)
+        in_background(_compile_reports, marginal, errors)
+    _, value, gradient, components = programs.hessian_products(problem, x, np.zeros((marginal.block, x.size)))
+    check_start(model, Point(x, value, np.asarray(gradient), jax.device_get(components), np.nan, 0, False))
+
+
 def _compile_reports(marginal: Marginal, errors: bool) -> None:
-    if delta.describe(marginal.problem, marginal.model.start)[0] and errors:
-        programs.derived_products.prepared(marginal.problem, marginal.model.start, marginal.blank)
+    problem, x = marginal.problem, marginal.model.start
+    count = sum(np.size(each) for each in delta.describe(problem, x)[0].values())
+    if all_slopes(marginal.integrated.sum(), count):
+        delta.compile_ahead(problem, x, errors)
+    elif errors:
+        along(problem, x, np.zeros((1, x.size)), np.arange(x.size))
 
 
 def _refuse_start(marginal: Marginal) -> NoReturn:
-    model = marginal.model
-    if (idle := np.sort(marginal.random[marginal.joint(model.start).hessian.diagonal == 0])).size:
+    model, end = marginal.model, marginal.search(marginal.model.start)
+    if (idle := np.sort(end.random[end.hessian.diagonal() == 0])).size:
         raise InputError(
             f"the objective of '{model.name}' has no curvature in the random effects "
             f"{model.elements.listing(idle)}, so they cannot be integrated out: "

@@ -1,13 +1,15 @@
-"""All that the Laplace approximation compiles. Each program takes a fixed number of vectors at a time."""
+"""Derivatives over the whole vector, for errors. Each program takes a fixed number of vectors at a time."""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jjm.engine.compiling.program import program
+from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.problem import Problem, value_and_gradient
+from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.results import delta
 
 
@@ -26,12 +28,6 @@ def hessian_products(problem: Problem, x: jax.Array, vectors: jax.Array) -> tupl
     return products, *point
 
 
-@program()
-def trace_gradient(problem: Problem, x: jax.Array, vectors: jax.Array, weights: jax.Array) -> jax.Array:
-    """The gradient of a weighted sum of those products."""
-    return jax.grad(lambda x: jnp.vdot(weights, hessian_products(problem, x, vectors)[0]))(x)
-
-
 def _flat_derived(problem: Problem, x: jax.Array) -> jax.Array:
     return ravel_pytree(delta.derived(problem, x))[0]
 
@@ -46,3 +42,20 @@ def derived_products(problem: Problem, x: jax.Array, vectors: jax.Array) -> jax.
 def pulled_back(function: Any, problem: Problem, x: jax.Array, weights: jax.Array) -> jax.Array:
     """The gradients [count, elements] of weighted sums of the values of `function(problem, x)`."""
     return jax.vmap(jax.vjp(lambda x: ravel_pytree(function(problem, x))[0], x)[1])(weights)[0]
+
+
+@program(once=True)
+def derived_curvature(problem: Problem, x: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
+    """The second derivatives [values] of the derived quantities along pairs of vectors, summed."""
+
+    def along(first: jax.Array, second: jax.Array) -> jax.Array:
+        return jax.jvp(lambda x: derived_products(problem, x, first[None])[0], (x,), (second,))[1]
+
+    return jax.vmap(along)(left, right).sum(axis=0)
+
+
+def in_blocks(vectors: Matrix, positions: Indices, size: int, block: int) -> Matrix:
+    """Vectors over some positions, as whole blocks [blocks, block, size]."""
+    whole = np.zeros((-(-len(vectors) // block) * block, size))
+    whole[: len(vectors), positions] = vectors
+    return whole.reshape(-1, block, size)

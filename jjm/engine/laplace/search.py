@@ -4,19 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jjm.engine.compiling.runtime import on_all_cores
 from jjm.engine.definition.bounds import NUDGE, Box
-from jjm.engine.definition.layout import Vector
-from jjm.engine.laplace.marginal import COMPONENT, Marginal, Mode
+from jjm.engine.definition.layout import Mask, Vector
+from jjm.engine.laplace.marginal import Marginal, Mode
 from jjm.engine.optimising import curvature
 from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.optimising.lbfgs import CURVATURE, ROUNDING, SUFFICIENT_DECREASE, Point, Whitener
-from jjm.engine.optimising.search import Progress, Search
+from jjm.engine.optimising.search import HIDDEN, Progress, Search
 
-MANY = 50  # fixed effects, above which the Hessian takes one-sided differences on all cores
 BUDGETS = (10, 30, 60, 120)  # evaluations between fresh preconditioners, in the last phase
 EARLY_BUDGET = 15
 EARLY_GAIN = 0.5  # an earlier phase ends when its next step promises less
+NO_CURVATURE = 1e-9
 MOST_TRIALS = 20
 LONGEST_STEP = 2.0  # of a first trial, as an inner solve far from the last is slow and may fail
 
@@ -38,54 +37,81 @@ class MarginalSearch(Search):
         problem: Any = FixedEffects(np.ones(marginal.fixed.size, dtype=bool), box)
         super().__init__(problem, tolerance, progress)
         self.marginal = marginal
-        self.anchor = marginal.model.start  # [elements]: where inner solves start
-        self.ends: dict[bytes, Vector] = {}  # the anchor at the end of each run, as starts take turns
+        self.anchor: Mode | None = None  # where inner solves start
+        self.modes: dict[bytes, Mode] = {}  # at every point that a search may end on
 
     def mode(self, x: Vector) -> Mode | None:
-        whole = self.ends.get(x.tobytes(), self.anchor).copy()
+        known = self.modes.get(x.tobytes())
+        if known is not None:
+            return known
+        whole = (self.marginal.model.start if self.anchor is None else self.anchor.x).copy()
         whole[self.marginal.fixed] = x
+        self.evaluations += 1
         return self.marginal.mode(whole)
 
-    def _point(self, x: Vector, mode: Mode | None, moving: Any = True, ceiling: float = np.inf) -> Point:
-        """An objective above the ceiling is not worth a gradient."""
-        self.evaluations += 1
-        gradient = np.full(x.size, np.nan)
+    def _point(self, x: Vector, mode: Mode | None, moving: Mask | bool = True) -> Point:
+        """Its components stay with the mode, as only the last point's are read."""
         if mode is None:
-            return Point(x, np.nan, gradient, {}, np.nan, 1, False)
-        correction = self.marginal.correction(mode)
-        if (value := mode.joint.objective + correction) <= ceiling:
-            gradient = self.marginal.gradient(mode)
+            return Point(x, np.nan, np.full(x.size, np.nan), {}, np.nan, 1, False)
+        gradient = mode.gradient[self.marginal.fixed]
         largest = np.abs(np.where(moving, self.box.project(x, gradient), 0.0)).max(initial=0.0)
-        return Point(x, value, gradient, mode.joint.components | {COMPONENT: correction}, largest, 1, False)
+        return Point(x, mode.objective, gradient, {}, largest, 1, False)
 
     def evaluate(self, x: Vector) -> Point:
         x = np.clip(x, self.box.lower, self.box.upper)
-        return self._point(x, self.mode(x))
+        mode = self.mode(x)
+        if mode is not None and (self.anchor is None or mode.objective < self.anchor.objective + 10 * HIDDEN):
+            self.modes[x.tobytes()] = mode
+        return self._point(x, mode)
 
     def hessian(self, x: Vector) -> Matrix:
         if (mode := self.mode(x)) is None:
             return np.full((x.size, x.size), np.nan)
-        self.anchor = mode.joint.x
-        return self.marginal.hessian(mode, x.size <= MANY, map if x.size <= MANY else on_all_cores)
+        self.anchor = mode
+        return self.marginal.hessian(mode)
 
     def approach(self, x: Vector, phase: Any = None) -> Point:
-        """Phase by phase, preconditioned by the curvature that leaves out the determinant, which is cheap."""
-        phase = np.maximum(np.ones(x.size, dtype=int) if phase is None else phase, 1)
-        self.anchor = self.marginal.model.start
+        """Phase by phase. `phase` is over all elements, as a random effect stands still until its own."""
+        whole, model = self.marginal, self.marginal.model
+        phase = np.maximum(np.ones(model.start.size, dtype=int) if phase is None else phase, 1)
+        numbers, self.anchor = np.unique(phase[model.free]), None
+        for number in numbers:
+            waiting, moving = whole.integrated & (phase > number), phase[whole.fixed] <= number
+            if waiting.any():
+                point = self._without(waiting, x, moving)
+            elif number < numbers[-1]:
+                point = self._phase(x, moving, (EARLY_BUDGET,), EARLY_GAIN)
+            else:
+                point = self._phase(x, moving, BUDGETS, 0.0)
+            self.progress(f"phase {number}: objective {point.objective:.3f}")
+            x = point.x
+        return point
+
+    def _without(self, waiting: Mask, x: Vector, moving: Mask) -> Point:
+        """A phase in which some random effects stand still.
+
+        Their variances then have no optimum but zero. They are known by having no curvature, and wait too.
+        """
+        early = MarginalSearch(self.marginal.holding(waiting), self.tolerance, None)
+        early.anchor = self.anchor
+        point = early.evaluate(x)
+        if (mode := early.mode(x)) is not None:
+            curved = early.marginal.profile_curvature(mode)[0].diagonal() > NO_CURVATURE
+            point = early._phase(x, moving & curved, BUDGETS[:2], EARLY_GAIN / 10)
+        self.anchor, self.evaluations = early.anchor, self.evaluations + early.evaluations
+        return point
+
+    def _phase(self, x: Vector, moving: Mask, budgets: tuple[int, ...], enough: float) -> Point:
+        """Preconditioned by the curvature that leaves out the determinant, which is cheap."""
         point = self._point(x, mode := self.mode(x))
-        for number in np.unique(phase):
-            last, moving = number == phase.max(), phase <= number
-            for budget in BUDGETS if last else (EARLY_BUDGET,):
-                if mode is None or not np.isfinite(point.objective):
-                    return point
-                matrix = _absolute(self.marginal.profile_curvature(mode)[0][np.ix_(moving, moving)])
-                whitener = curvature.whiten(FixedEffects(moving, self.box), point.x, point.gradient, matrix)  # type: ignore[arg-type]
-                point, mode = self._bfgs(
-                    point, mode, whitener, budget, self.tolerance, 0 if last else EARLY_GAIN
-                )
-                self.progress(f"phase {number}: objective {point.objective:.3f}")
-                if point.converged:
-                    break
+        if mode is None or not moving.any():
+            return point
+        for budget in budgets:
+            matrix = _absolute(self.marginal.profile_curvature(mode)[0][np.ix_(moving, moving)])
+            whitener = curvature.whiten(FixedEffects(moving, self.box), point.x, point.gradient, matrix)  # type: ignore[arg-type]
+            point, mode = self._bfgs(point, mode, whitener, budget, self.tolerance, enough)
+            if point.converged:
+                break
         return point
 
     def run(self, x: Vector, whitener: Whitener, budget: int, tolerance: float | None = None) -> Point:
@@ -99,7 +125,7 @@ class MarginalSearch(Search):
         """Search in the folded coordinates u, until converged or a step promises less than `enough`."""
         root = whitener.scale[:, None] * np.asarray(whitener.matrix, dtype=float)
         inverse, moving, limit = root @ root.T, whitener.scale != 0, self.evaluations + budget
-        self.anchor, u = mode.joint.x, self.box.unfold(point.x, NUDGE)
+        self.anchor, u = mode, self.box.unfold(point.x, NUDGE)
         gradient = point.gradient * self.box.fold(u)[1]
         while True:
             step = -inverse @ gradient
@@ -110,29 +136,28 @@ class MarginalSearch(Search):
             if (found := self._along(point, u, step, slope, moving)) is None:
                 break
             step, point, mode, new_gradient = found
-            change, gradient, u, self.anchor = new_gradient - gradient, new_gradient, u + step, mode.joint.x
+            change, gradient, u, self.anchor = new_gradient - gradient, new_gradient, u + step, mode
             if (bend := step @ change) > 0:
                 mapped = inverse @ change
                 cross = np.outer(step, (1 + change @ mapped / bend) * step / 2 - mapped) / bend
                 inverse += cross + cross.T
-        self.ends[point.x.tobytes()] = mode.joint.x
+        self.modes[point.x.tobytes()] = mode
         return point._replace(converged=converged), mode
 
     def _along(self, old: Point, u: Vector, step: Vector, slope: float, moving: Any) -> Any:
         """The line search of `lbfgs`: the step taken, its point, its mode and the gradient in u, or None."""
         length = min(1.0, LONGEST_STEP / np.max(np.abs(step) / np.maximum(1.0, np.abs(u) / 10)))
         short, long, found = 0.0, np.inf, None
-        rounding = 10 * ROUNDING * max(abs(old.objective), self.marginal.random.size)
+        rounding = 10 * ROUNDING * max(abs(old.objective), self.marginal.integrated.sum())
         for _ in range(MOST_TRIALS):
             x, fold_slope = self.box.fold(u + length * step)
             x = np.where(moving, x, old.x)
             mode = self.mode(x) if np.isfinite(x).all() else None
-            point = self._point(x, mode, moving, old.objective + rounding)
+            point = self._point(x, mode, moving)
             rise, gradient = point.objective - old.objective, point.gradient * fold_slope
             onward = gradient @ step
-            if np.isfinite(onward) and (
-                rise <= SUFFICIENT_DECREASE * length * slope or onward <= -0.8 * slope
-            ):
+            level = rise <= rounding and onward <= -0.8 * slope
+            if np.isfinite(onward) and (rise <= SUFFICIENT_DECREASE * length * slope or level):
                 short, found = length, (length * step, point, mode, gradient)
                 if onward >= CURVATURE * slope or np.isfinite(long):
                     break

@@ -101,11 +101,10 @@ def test_objective_and_estimates_are_the_kalman_filters(fit):
 
 def test_gradient_is_exact_away_from_the_optimum(model):
     marginal = Marginal(model)
-    gradient = np.zeros(model.start.size)
-    gradient[marginal.fixed] = marginal.gradient(marginal.mode(model.start))
+    gradient = marginal.mode(model.start).gradient
     expected = slopes(lambda t: kalman(t, model.data["y"]), np.zeros(4), 1e-5)
     np.testing.assert_allclose([model.layout.unflatten(gradient)[n] for n in NAMES], expected, rtol=1e-7)
-    assert marginal.colouring.count < 10
+    assert marginal.sparsity.plan.count < 10
 
 
 def test_errors_carry_both_sources(fit, exact):

@@ -1,10 +1,13 @@
-"""Pattern finding, colouring and the banded factor, against dense NumPy."""
+"""Pattern finding, colouring and both factorisations, against dense NumPy."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
 
-from jjm.engine.laplace.banded import Colouring
+from jjm.engine.compiling.program import program
+from jjm.engine.laplace.banded import Banded
+from jjm.engine.laplace.plan import Sparsity
 from jjm.engine.laplace.sparsity import sparse_rows, symmetric_pattern
 
 
@@ -38,29 +41,46 @@ def positive_definite(pattern):
     return matrix[shuffle][:, shuffle]
 
 
+def planned(name, size):
+    matrix = positive_definite(PATTERNS[name][0](size))
+    return matrix.toarray(), Sparsity.of(symmetric_pattern(lambda vectors: vectors @ matrix, size))
+
+
 @pytest.mark.parametrize("size", [9, 201])
 @pytest.mark.parametrize("name", PATTERNS)
-def test_factor_matches_dense_algebra(name, size):
-    build, most_colours = PATTERNS[name]
-    matrix = positive_definite(build(size))
-    colouring = Colouring(symmetric_pattern(lambda vectors: vectors @ matrix, size))
-    assert colouring.count <= most_colours
-    dense = matrix.toarray()[np.ix_(colouring.order, colouring.order)]
-    products = colouring.vectors() @ dense
-    banded, (rows, columns), right = colouring.matrix(products), dense.nonzero(), np.cos(np.arange(size))
-    factor = banded.factor()
-    np.testing.assert_allclose(banded.times(right), dense @ right, atol=1e-12)
-    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], rel=1e-12)
+def test_the_hosts_factor_matches_dense_algebra(name, size):
+    dense, sparsity = planned(name, size)
+    assert sparsity.plan.count <= PATTERNS[name][1]
+    products = (np.arange(sparsity.plan.count)[:, None] == sparsity.plan.colour) @ dense
+    dense, right = dense[np.ix_(sparsity.members, sparsity.members)], np.cos(np.arange(size))
+    rows, columns, values = sparsity.rows, sparsity.columns, products.take(sparsity.source)
+    factor = Banded.of(rows, columns, values, size, sparsity.length).factor()
     np.testing.assert_allclose(factor.solve(right), np.linalg.solve(dense, right), atol=1e-12)
     np.testing.assert_allclose(
         factor.inverse().at(rows, columns), np.linalg.inv(dense)[rows, columns], atol=1e-12
     )
-    assert np.vdot(colouring.weights(factor.inverse()), products) == pytest.approx(size)  # the trace of I
+    assert Banded.of(rows, columns, -values, size, sparsity.length).factor() is None
 
-    held = np.arange(size) % 4 == 0
-    kept = np.linalg.slogdet(dense[np.ix_(~held, ~held)])[1]
-    assert banded.holding(held).factor().log_determinant == pytest.approx(kept, rel=1e-12)
-    assert banded.plus_diagonal(-1.01 * banded.diagonal * held).factor() is None
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_the_compiled_factor_matches_dense_algebra(name):
+    dense, sparsity = planned(name, 45)
+    right, kept = np.cos(np.arange(45)), np.arange(45) % 4 > 0
+
+    @program(once=True)
+    def algebra(plan):
+        matrix = plan.matrix(plan.seeds() @ dense).keeping(plan.to_slots(kept))
+        factor, vector = matrix.factor(), plan.to_slots(right)
+        times, solved = map(plan.from_slots, (matrix.times(vector), factor.solve(vector)))
+        return times, solved, factor.log_determinant, plan.weights(factor.inverse()), plan.seeds()
+
+    times, solved, log_determinant, weights, seeds = jax.device_get(algebra(sparsity.plan))
+    held = np.where(np.outer(kept, kept), dense, np.eye(45))
+    np.testing.assert_allclose(times, held @ right, atol=1e-12)
+    np.testing.assert_allclose(solved, np.linalg.solve(held, right), atol=1e-12)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(held)[1], rel=1e-12)
+    other = np.sin(dense)  # any matrix of this pattern
+    assert np.vdot(weights, seeds @ other) == pytest.approx(np.trace(np.linalg.solve(held, other)))
 
 
 @pytest.mark.parametrize("name", [name for name in PATTERNS if name != "dense"])
@@ -75,7 +95,7 @@ def test_work_does_not_grow_with_size(name):
     pattern = symmetric_pattern(multiply, 15_000)
     assert (pattern != matrix.astype(bool)).nnz == 0
     assert sum(counts) < 700
-    assert Colouring(pattern).count <= most_colours
+    assert Sparsity.of(pattern).plan.count <= most_colours
 
 
 def test_full_rows_are_left_to_the_caller():
