@@ -14,7 +14,7 @@ from jjm.engine.definition.model import Model
 from jjm.engine.laplace import programs
 from jjm.engine.laplace.errors import MOST_IN_COVARIANCE, Uncertainty, all_slopes, along, bound_warnings
 from jjm.engine.laplace.marginal import Marginal
-from jjm.engine.laplace.search import MarginalSearch
+from jjm.engine.laplace.search import MarginalSearch, waits
 from jjm.engine.optimising.lbfgs import Point
 from jjm.engine.optimising.search import Minimum, Progress
 from jjm.engine.optimising.starts import best_of, check_start
@@ -37,8 +37,7 @@ def fit_marginal(
     search.progress("compiling")
     _check_and_compile(marginal, hessian)
     candidates = [x[fixed] for x in starts()]
-    waits = model.phase[marginal.integrated].max() > max(model.phase[model.free].min(), 1)
-    if not (waits and fixed.size) and not np.isfinite(search.evaluate(candidates[0]).objective):
+    if not waits(marginal, model.phase) and not np.isfinite(search.evaluate(candidates[0]).objective):
         _refuse_start(marginal)
 
     best, ends = best_of(search, candidates, model.phase, hessian)

@@ -4,9 +4,8 @@ Derivatives are taken over those leaves alone. Work on the fixed effects, such a
 factor, then has no tangent at all, where a slice of one flat vector would give it one for every colour.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,7 @@ def effect_mask(layout: Layout, leaves: Leaves) -> Mask:
 
 
 def _runs(layout: Layout, leaves: Leaves, x: Array) -> list[tuple[Array, bool]]:
-    """The vector in pieces, each of effects or of none. Slices are far cheaper to differentiate than indices."""
+    """The vector in pieces, each of effects or of none. Slices differentiate faster than indices."""
     mask = effect_mask(layout, leaves)
     cuts = 1 + np.flatnonzero(mask[1:] != mask[:-1])
     return list(zip(jnp.split(x, cuts), mask[np.append(0, cuts)], strict=True))
@@ -54,16 +53,10 @@ def with_effects(layout: Layout, leaves: Leaves, x: Array, u: Array) -> Array:
 
 
 def _components(leaves: Leaves, problem: Problem, x: Array, u: Array) -> Named:
-    structure = problem.structure
-    constant = jax.tree.leaves(structure.layout.unflatten(x))
-
-    def function(p: Any, data: Any) -> Any:
-        moving, tree = jax.tree.flatten(p)
-        mixed = [a if random else b for a, b, random in zip(moving, constant, leaves, strict=True)]
-        return structure.function(tree.unflatten(mixed), data)
-
-    apart = dataclasses.replace(problem, structure=dataclasses.replace(structure, function=function))
-    return apart.components(with_effects(structure.layout, leaves, x, u))
+    whole = with_effects(problem.structure.layout, leaves, x, u)
+    moving, still = (jax.tree.leaves(problem.parameters(each)) for each in (whole, x))
+    mixed = [a if random else b for a, b, random in zip(moving, still, leaves, strict=True)]
+    return problem.components(whole, jax.tree.unflatten(problem.structure.layout.tree, mixed))
 
 
 @program(static_argnums=(0,), once=True)

@@ -89,7 +89,8 @@ def evaluate(marginal: StandIn, x: Array, whole: Array) -> Evaluation:
     def second_order(x: Array) -> Array:
         return jnp.where(integrated[None], joint.products(leaves, problem, x, effects(x), vectors), 0.0)
 
-    (value, residual), pull_first, components = jax.vjp(first_order, x, has_aux=True)
+    first, pull_first, components = jax.vjp(first_order, x, has_aux=True)
+    value, residual = first
     products, pull_second = jax.vjp(second_order, x)
     hessian = plan.matrix(products[:-1]).keeping(plan.to_slots(integrated))
     factor, moving = hessian.factor(), inner.moving(u, residual)

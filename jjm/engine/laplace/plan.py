@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 from jax.typing import ArrayLike
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from jjm.engine.definition.layout import Indices
@@ -33,7 +34,7 @@ class Plan:
     probe: ArrayLike  # [effects]: a random vector, whose product tests the pattern
     effect: ArrayLike  # [slots]
     slot: ArrayLike  # [effects]
-    source: Blocks  # where each entry lies among the products
+    source: tuple[ArrayLike, ...]  # for each array of `Blocks`, where each entry lies among the products
     target: ArrayLike  # [colours, effects]: where each product lies among the entries
     count: int = field(metadata={"static": True})  # of colours
 
@@ -94,7 +95,7 @@ class Sparsity(NamedTuple):
         ends = np.cumsum([np.prod(shape) for shape in shapes])
         entry = _entries(slot[rows], slot[columns], side, padded, busy)
 
-        def spread(total: int, at: Indices, values: Indices, otherwise: int) -> Indices:
+        def spread(total: int, at: Indices, values: Indices, otherwise: int) -> NDArray[np.int32]:
             result = np.full(total, otherwise, dtype=np.int32)
             result[at] = values
             return result
@@ -105,7 +106,7 @@ class Sparsity(NamedTuple):
             probe=probe_vector(size, np.random.default_rng(1)),
             effect=spread(padded + busy, slot, members, size),
             slot=spread(size, members, slot, padded + busy),
-            source=Blocks(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))),
+            source=tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)),
             target=spread(count * size, source, entry, ends[-1]).reshape(count, size),
             count=count,
         )

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jjm.engine.definition.bounds import NUDGE, Box
-from jjm.engine.definition.layout import Mask, Vector
+from jjm.engine.definition.layout import Indices, Mask, Vector
 from jjm.engine.laplace.marginal import Marginal, Mode
 from jjm.engine.optimising import curvature
 from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.optimising.lbfgs import CURVATURE, ROUNDING, SUFFICIENT_DECREASE, Point, Whitener
+from jjm.engine.optimising.probe import noise
 from jjm.engine.optimising.search import HIDDEN, Progress, Search
 
 BUDGETS = (10, 30, 60, 120)  # evaluations between fresh preconditioners, in the last phase
 EARLY_BUDGET = 15
 EARLY_GAIN = 0.5  # an earlier phase ends when its next step promises less
-NO_CURVATURE = 1e-9
+NO_CURVATURE = 1e-12
+POLE = 1e4  # a gradient that no search would end on unless it were blocked
 MOST_TRIALS = 20
 LONGEST_STEP = 2.0  # of a first trial, as an inner solve far from the last is slow and may fail
 
@@ -71,10 +73,22 @@ class MarginalSearch(Search):
         return self.marginal.hessian(mode)
 
     def approach(self, x: Vector, phase: Any = None) -> Point:
-        """Phase by phase. `phase` is over all elements, as a random effect stands still until its own."""
-        whole, model = self.marginal, self.marginal.model
-        phase = np.maximum(np.ones(model.start.size, dtype=int) if phase is None else phase, 1)
-        numbers, self.anchor = np.unique(phase[model.free]), None
+        """Phase by phase. `phase` is over all elements, as a random effect stands still until its own.
+
+        From a poor start the search can run into values at which the mode splits in two, and the determinant
+        has a pole. It then starts again, with the random effects standing still at first.
+        """
+        phase = np.maximum(np.ones(self.marginal.model.start.size, dtype=int) if phase is None else phase, 1)
+        point = self._in_phases(x, phase)
+        if point.max_gradient < POLE or waits(self.marginal, phase):
+            return point
+        again = self._in_phases(x, np.where(self.marginal.integrated, max(phase.max(), 2), phase))
+        better = again.converged or again.objective < point.objective or not np.isfinite(point.objective)
+        return again if better else point
+
+    def _in_phases(self, x: Vector, phase: Indices) -> Point:
+        whole = self.marginal
+        numbers, self.anchor = np.unique(phase[whole.model.free]), None
         for number in numbers:
             waiting, moving = whole.integrated & (phase > number), phase[whole.fixed] <= number
             if waiting.any():
@@ -96,8 +110,8 @@ class MarginalSearch(Search):
         early.anchor = self.anchor
         point = early.evaluate(x)
         if (mode := early.mode(x)) is not None:
-            curved = early.marginal.profile_curvature(mode)[0].diagonal() > NO_CURVATURE
-            point = early._phase(x, moving & curved, BUDGETS[:2], EARLY_GAIN / 10)
+            curved = np.abs(early.marginal.profile_curvature(mode)[0].diagonal()) > NO_CURVATURE
+            point = early._phase(x, moving & curved, BUDGETS[:2], 0.0)
         self.anchor, self.evaluations = early.anchor, self.evaluations + early.evaluations
         return point
 
@@ -109,8 +123,8 @@ class MarginalSearch(Search):
         for budget in budgets:
             matrix = _absolute(self.marginal.profile_curvature(mode)[0][np.ix_(moving, moving)])
             whitener = curvature.whiten(FixedEffects(moving, self.box), point.x, point.gradient, matrix)  # type: ignore[arg-type]
-            point, mode = self._bfgs(point, mode, whitener, budget, self.tolerance, enough)
-            if point.converged:
+            before, (point, mode) = point, self._bfgs(point, mode, whitener, budget, self.tolerance, enough)
+            if point.converged or point.objective > before.objective - noise(before):
                 break
         return point
 
@@ -168,6 +182,13 @@ class MarginalSearch(Search):
                 parabola = -0.5 * slope * length / (rise - slope * length) if rise > 0 else 0.2
                 long, length = length, length * np.clip(parabola, 0.1, 0.5)
         return found
+
+
+def waits(marginal: Marginal, phase: Indices) -> bool:
+    """Whether some random effect stands still while fixed effects move."""
+    return bool(
+        marginal.fixed.size and phase[marginal.integrated].max() > max(phase[marginal.fixed].min(), 1)
+    )
 
 
 def _absolute(matrix: Matrix) -> Matrix:
