@@ -97,9 +97,18 @@ def reproduces(fit: Fit, model: Model) -> bool:
 
 def check_current(fit: Fit) -> None:
     """Refuse to go on from a fit that lacks its function, or whose function now reads other values."""
-    now = fit.model.replace()
-    if now.problem.structure.captured != fit.model.problem.structure.captured and not reproduces(fit, now):
+    now = fit.model.snapshot()
+    if now.problem.structure.captured == fit.model.problem.structure.captured:
+        return
+    derived = delta.describe(now.problem, fit.estimate)[0]
+    same = list(derived) == list(fit.derived_values) and all(
+        np.shape(derived[name]) == np.shape(value)
+        and np.all(np.isclose(derived[name], value) | np.isnan(value))
+        for name, value in fit.derived_values.items()
+    )
+    if not same or not reproduces(fit, now):
         raise InputError(
             f"a variable, a table or a function that '{now.name}' reads has changed since this fit. "
             "Fit it again, or put what changes into `data` as arrays."
         )
+    fit.model = now  # so that what is compiled from here on is filed under the code that it comes from
