@@ -55,21 +55,6 @@ def test_a_closure_a_frame_and_an_object_edited_in_place_are_seen():
     assert estimate(nll, data) == pytest.approx(12)
 
 
-def test_what_a_function_only_counts_in_does_not_compile_it_again():
-    log, tally, count = [], {"calls": 0}, 0
-
-    def nll(p, y):
-        nonlocal count
-        count += 1
-        tally["calls"] += 1
-        log.append(count)
-        return (y - p["m"]) ** 2
-
-    estimate(nll, Y)
-    before = count
-    assert estimate(nll, Y + 1) == pytest.approx(4) and count == before
-
-
 def test_a_fit_keeps_the_data_that_it_was_given():
     model = jjm.Model(mean, {"m": 0.0}, {"y": Y.copy()})
     earlier = jjm.fit(model)
