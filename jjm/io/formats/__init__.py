@@ -24,6 +24,9 @@ class Format(NamedTuple):
 FOLDER = "/"
 FORMATS = {
     "JJM": Format((".ctl",), "jjm.io.formats.jjm:read_control"),
+    "SAM": Format(
+        (".cfg", FOLDER), "jjm.io.formats.lowestoft:read_stock", "jjm.io.formats.lowestoft:holds_stock"
+    ),
 }
 
 

@@ -42,6 +42,13 @@ KINDS = {
         "jjm.models.aspm.spec:AspmSpec",
         "jjm.models.aspm.model:Aspm",
     ),
+    "state_space": Kind(
+        "jjm.io.model_files.state_space.schema:StateSpaceFile",
+        "jjm.io.model_files.state_space.read:read_spec",
+        "jjm.models.state_space.spec:StateSpaceSpec",
+        "jjm.models.state_space.model:StateSpace",
+        "jjm.io.model_files.state_space.write:model_files",
+    ),
 }
 
 
