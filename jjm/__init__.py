@@ -34,6 +34,7 @@ _HOMES = {
     "steepness_from_curve": "jjm.models.stock_reduction.yields",
     "project": "jjm.analysis.projection",
     "IndexRule": "jjm.analysis.projection",
+    "runs_tests": "jjm.analysis.patterns",
     "kobe": "jjm.analysis.status",
     "write_jjm_results": "jjm.io.formats.jjm.results",
     "profile": "jjm.analysis.profiles",

@@ -1,6 +1,7 @@
 from jjm.analysis.bayes.priors import prior_posterior as prior_posterior
 from jjm.analysis.hindcasting import hindcast as hindcast
 from jjm.analysis.jittering import jitter as jitter
+from jjm.analysis.patterns import runs_tests as runs_tests
 from jjm.analysis.profiles import profile as profile
 from jjm.analysis.profiles import profile_interval as profile_interval
 from jjm.analysis.projection import IndexRule as IndexRule

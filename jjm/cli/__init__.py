@@ -20,7 +20,10 @@ BAD_INPUT, CRASHED, INTERRUPTED = 2, 3, 130  # exit statuses; 1 means that a fit
 
 # A function is a command, and a Typer object a group of them.
 COMMANDS = {
+    "init": "jjm.cli.start:init",
+    "check": "jjm.cli.start:check",
     "fit": "jjm.cli.fit:fit",
+    "assess": "jjm.cli.assess:assess",
     "profile": "jjm.cli.profile:profile",
     "interval": "jjm.cli.profile:interval",
     "retro": "jjm.cli.diagnostics:retro",

@@ -26,7 +26,11 @@ def report(
     with progress("Drawing the report") as show:
         path, verdicts = build([folder, *(others or ())], out, show)
     for verdict in verdicts:
-        print(f"{verdict.run}: {verdict.text}")
+        if verdict.text:
+            print(f"{verdict.run}: {verdict.text}")
+        for check in verdict.checks:
+            if check.outcome == "Concern":
+                print(f"For review: {check.topic}: {check.finding}")
         for source, text in verdict.warnings:
             print(f"Warning: {source}: {text}", file=sys.stderr)
     finish(path.parent, path.name)

@@ -2,14 +2,15 @@
 
 import warnings
 from base64 import b64encode
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jjm.errors import InputError
+from jjm.report import words
 from jjm.report.plots.common import NothingToDraw
 from jjm.report.style import Figure
 
@@ -55,16 +56,39 @@ class Picture:
 
 
 @dataclass
+class Paragraph:
+    text: str
+
+
+@dataclass
+class Check:
+    """A question that a reviewer would ask, and the answer."""
+
+    topic: str
+    outcome: Literal["Concern", "Passed", "Not run"]
+    finding: str
+
+
+@dataclass
 class Section:
     title: str
     progress: Callable[[str], None] | None = None
     caveat: str = ""
-    blocks: list[Table | Picture | str] = field(default_factory=list)
+    blocks: list[Table | Picture | Paragraph | Check | str] = field(default_factory=list)
 
     def table(
-        self, caption: str, table: pd.DataFrame | None, *, folded: bool = False, like: str = ""
+        self,
+        caption: str,
+        table: pd.DataFrame | None,
+        *,
+        folded: bool | None = None,
+        like: str = "",
+        names: Container[str] = (),
     ) -> None:
-        """Add a table, less its empty columns. With `like`, all numbers look like those of that column."""
+        """Add a table, less its empty columns. With `like`, all numbers look like those of that column.
+
+        Headings are put into words, apart from the user's own `names`.
+        """
         if table is None or table.empty:
             return
         table = pd.DataFrame(table)
@@ -75,7 +99,10 @@ class Section:
         kinds = [like or name for name in header]
         rows = [list(map(cell, row, kinds)) for row in table.head(MOST_ROWS).itertuples(index=False)]
         numeric = [dtype.kind in "iuf" for dtype in table.dtypes]
-        self.blocks.append(Table(caption, header, numeric, rows, folded or len(rows) > 40))
+        header = [name if name in names else words.heading(name) for name in header]
+        self.blocks.append(
+            Table(caption, header, numeric, rows, len(rows) > 40 if folded is None else folded)
+        )
 
     def picture(
         self,
@@ -91,7 +118,7 @@ class Section:
             figure = plot(*arguments, **options)
             if self.progress:
                 self.progress(title)
-            png = b64encode(figure._repr_png_()).decode()
+            png = figure._repr_png_()
         except NothingToDraw:
             return
         except (ValueError, LookupError, TypeError) as error:
@@ -100,4 +127,10 @@ class Section:
             self.blocks.append(f"The figure '{title}' could not be drawn: {cause}")
             warnings.warn(str(self.blocks[-1]), stacklevel=2)
             return
-        self.blocks.append(Picture(title, caption, png, int(figure.get_figwidth() * PIXELS_PER_INCH), folded))
+        self.image(title, caption, png, int(figure.get_figwidth() * PIXELS_PER_INCH), folded=folded)
+
+    def image(self, title: str, caption: str, png: bytes, width: int, *, folded: bool = False) -> None:
+        self.blocks.append(Picture(title, caption, b64encode(png).decode(), width, folded))
+
+    def say(self, text: str) -> None:
+        self.blocks.append(Paragraph(text))

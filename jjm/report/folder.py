@@ -21,7 +21,19 @@ if TYPE_CHECKING:
 NEWEST_FORMAT = 1
 SAME_OBJECTIVE = 1e-3
 SETTING = f"{COMMAND_LINE} "  # begins an input that is an overridden key, and no file
-_TEXT = ("run", "scenario", "stock", "fleet", "source", "kind", "label", "quantity", "name", "parameter")
+_TEXT = (
+    "run",
+    "scenario",
+    "stock",
+    "fleet",
+    "source",
+    "kind",
+    "label",
+    "quantity",
+    "name",
+    "parameter",
+    "data",
+)
 
 
 class Kind(NamedTuple):
@@ -37,7 +49,16 @@ KINDS = {
     "projection": Kind(
         "Projections",
         f"scenario method {_SERIES} lower upper",
-        {"series": "projections.csv", "risk": "risk.csv", "performance": "performance.csv"},
+        {
+            "series": "projections.csv",
+            "risk": "risk.csv",
+            "performance": "performance.csv",
+            "kobe": "kobe.csv",
+            "kobe_matrix": "kobe_matrix.csv",
+        },
+    ),
+    "residuals": Kind(
+        "One-step-ahead residuals", "data kind source year bin residual", {"": "residuals.csv"}
     ),
     "profile": Kind(
         "Profile", "objective converged delta", {"": "profile.csv", "intervals": "profile_intervals.csv"}
@@ -65,10 +86,25 @@ KINDS = {
         {"table": "bayesian_sensitivity.csv", "prior_posterior": "prior_posterior.csv"},
     ),
 }
+SURVEY_METHODS = {
+    "cpue": "Standardised CPUE",
+    "crowding": "Crowding",
+    "proportions": "Species proportions",
+    "split": "Catches by species",
+    "catch-rates": "Pot catch rates",
+    "lengths": "Length frequencies",
+    "ages": "Age frequencies",
+    "mortality": "Total mortality",
+    "compare-keys": "Comparison of age-length keys",
+    "variance-explained": "Variance explained",
+    "rank-test": "Ranks of sites",
+}
 _OTHER_COLUMNS = {
     "risk.csv": "scenario method stock bmsy",
     "performance.csv": "scenario stock mean_catch",
     "profile_intervals.csv": "name lower upper lower_status upper_status",
+    "kobe.csv": "scenario method stock year",
+    "kobe_matrix.csv": "method stock scenario",
     "mohn.csv": "quantity stock rho",
     "mase.csv": "kind source mase",
     "jitter_starts.csv": "start objective converged",
@@ -129,6 +165,12 @@ def _read_record(path: Path) -> dict[str, Any]:
     return record
 
 
+def _survey_records(folder: Path) -> dict[str, dict[str, Any]]:
+    """The records that `jjm survey` commands have left, by command."""
+    paths = {name: folder / f"{name}.json" for name in SURVEY_METHODS}
+    return {name: _read_record(path) for name, path in paths.items() if path.is_file()}
+
+
 class Folder:
     """What `jjm` commands have written into one folder. Each part is read when it is first asked for."""
 
@@ -141,7 +183,8 @@ class Folder:
             )
             raise InputError(cause, path)
         self.kinds = [name for name, kind in KINDS.items() if self._has(next(iter(kind.tables.values())))]
-        if not (self.kinds or self._has("fit.nc") or self._has("posterior.nc")):
+        self.surveys = _survey_records(self.path)
+        if not (self.kinds or self.surveys or self._has("fit.nc") or self._has("posterior.nc")):
             raise InputError("this folder holds no results. Make some with: jjm fit MODEL --out DIR.", path)
 
     def _has(self, name: str) -> bool:
@@ -164,6 +207,9 @@ class Folder:
 
     def record(self, name: str) -> dict[str, Any]:
         return _read_record(self.path / f"{name}.json")
+
+    def table(self, name: str) -> pd.DataFrame:
+        return _read_table(self.path / name, "")
 
     def result(self, name: str) -> Any:
         """The fit, the posterior or one of `KINDS`."""

@@ -1,26 +1,29 @@
 """`write_report`: one self-contained HTML page from the results in a folder."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
+import pandas as pd
 
 import jjm
+from jjm.analysis.patterns import runs_tests
 from jjm.io.files.atomic import check_writable, write_files
 from jjm.io.files.text import StrPath
-from jjm.report import sections
-from jjm.report.blocks import Section, cell
-from jjm.report.folder import KINDS, SETTING, Folder
+from jjm.report import fit_sections, sections
+from jjm.report.blocks import Check, Section, cell
+from jjm.report.folder import KINDS, SETTING, SURVEY_METHODS, Folder
+from jjm.report.review import review
+from jjm.report.surveys import survey
+
+if TYPE_CHECKING:
+    from jjm.engine.sampling.posterior import Posterior
 
 FILE = "report.html"
 _TITLES = {name: kind.title for name, kind in KINDS.items()} | {"posterior": "Posterior"}
-_OF_A_FIT = {
-    "Status": sections.status,
-    "The stock": sections.history,
-    "Fits to the data": sections.fits_to_data,
-}
 
 
 class Verdict(NamedTuple):
@@ -31,6 +34,7 @@ class Verdict(NamedTuple):
     text: str
     facts: dict[str, str]
     warnings: list[tuple[str, str]]  # where each is from, and what it says
+    checks: Sequence[Check] = ()
 
 
 class Run:
@@ -39,8 +43,18 @@ class Run:
     def __init__(self, path: StrPath) -> None:
         self.folder = Folder(path)
         self.fit, self.strangers = self.folder.fit, self.folder.strangers()
-        names = [*self.folder.kinds, *["posterior"] * (self.folder.posterior is not None)]
+        names = self.folder.kinds if self.folder.posterior is None else [*self.folder.kinds, "posterior"]
         self.results = {name: self.folder.result(name) for name in sections.RESULTS if name in names}
+        self.own = {name: result for name, result in self.results.items() if name not in self.strangers}
+
+    @cached_property
+    def runs_tests(self) -> pd.DataFrame:
+        return pd.DataFrame() if self.fit is None else runs_tests(self.fit, self.own.get("residuals"))
+
+    @property
+    def posterior(self) -> "Posterior | None":
+        """The one that status comes from. That of another model is shown only in its own section."""
+        return self.own.get("posterior")
 
     def verdict(self, name: str) -> Verdict:
         fit, found = self.fit, [("Mixed results", text) for text in self.strangers.values()]
@@ -48,12 +62,14 @@ class Run:
         for kind, result in self.results.items():
             said, texts = {text for _, text in found}, list(result.warnings)
             converged = result.converged if kind == "posterior" else self.folder.record(kind).get("converged")
-            texts = ["This did not converge, in whole or in part."] * (
-                converged is False and not texts
-            ) + texts
+            if converged is False and not texts:
+                texts = ["This did not converge, in whole or in part."]
             found += [(_TITLES[kind], text) for text in texts if text not in said]
+        for method, record in self.folder.surveys.items():
+            found += [(SURVEY_METHODS[method], text) for text in record["warnings"]]
         if fit is None:
-            return Verdict(name, None, "There is no fit.nc here, so the fit itself is not shown.", {}, found)
+            text = "There is no fit.nc here, so the fit itself is not shown." if self.results else ""
+            return Verdict(name, None, text, {}, found)
         facts = {
             "Model": fit.model.name,
             "Objective": cell(fit.objective, "objective"),
@@ -69,7 +85,7 @@ class Run:
             facts["Set"] = ", ".join(settings)
         if "posterior" in self.results:
             facts["Posterior"] = "converged" if self.results["posterior"].converged else "NOT CONVERGED"
-        return Verdict(name, fit.converged, fit.verdict, facts, found)
+        return Verdict(name, fit.converged, fit.verdict, facts, found, review(fit, self.own, self.runs_tests))
 
 
 def _names(runs: Sequence[Run]) -> list[str]:
@@ -81,7 +97,9 @@ def _names(runs: Sequence[Run]) -> list[str]:
     return [f"{parts[-1]} ({number})" for number, parts in enumerate(paths, 1)]
 
 
-def _sections(runs: dict[str, Run], progress: Callable[[str], None] | None) -> list[Section]:
+def _sections(
+    runs: dict[str, Run], checks: Sequence[Check], progress: Callable[[str], None] | None
+) -> list[Section]:
     made: list[Section] = []
 
     def add(title: str, fill: Callable[..., None], *arguments: Any, caveat: str = "") -> None:
@@ -90,16 +108,21 @@ def _sections(runs: dict[str, Run], progress: Callable[[str], None] | None) -> l
 
     main, *others = runs.values()
     if others and (fits := {name: run.fit for name, run in runs.items() if run.fit}):
-        add("Comparison", sections.comparison, fits)
-    for title, fill in _OF_A_FIT.items() if main.fit else ():
-        add(title, fill, main.fit)
-    for kind, result in main.results.items():
-        caveat = main.strangers.get(
-            kind, ""
-        )  # another model's result takes no units or history from this fit
-        add(_TITLES[kind], sections.RESULTS[kind], result, None if caveat else main.fit, caveat=caveat)
+        add("Comparison", fit_sections.comparison, fits)
     if main.fit:
-        add("Details", sections.details, main.fit)
+        made.append(Section("For review", blocks=list(checks)))
+        add("Status", fit_sections.status, main.fit, main.posterior)
+        add("The stock", fit_sections.history, main.fit)
+        add("Fits to the data", fit_sections.fits_to_data, main.fit, main.runs_tests)
+    for kind, result in main.results.items():
+        # Another model's result takes no units or history from this fit.
+        caveat = main.strangers.get(kind, "")
+        add(_TITLES[kind], sections.RESULTS[kind], result, None if caveat else main.fit, caveat=caveat)
+    for method, record in main.folder.surveys.items():
+        add(SURVEY_METHODS[method], survey, main.folder, record)
+    if main.fit:
+        add("Tables by year", fit_sections.yearly_tables, main.fit, main.posterior)
+        add("Details", fit_sections.details, main.fit)
     return [section for section in made if section.blocks]
 
 
@@ -118,7 +141,7 @@ def build(
     ).render(
         title=read[0].fit.model.name if read[0].fit else verdicts[0].run,
         verdicts=verdicts,
-        sections=_sections(runs, progress),
+        sections=_sections(runs, verdicts[0].checks, progress),
         version=jjm.__version__,
     )
     write_files(out, {FILE: page.encode(errors="replace")})

@@ -1,147 +1,64 @@
-"""What each section of the report shows."""
+"""The report's sections on projections, diagnostics and posteriors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jjm.report import plots, words
 from jjm.report.blocks import Section
-from jjm.report.plots.common import NothingToDraw
+from jjm.report.fit_sections import STATUS, worded
 from jjm.report.plots.diagnostics import grid_of
-from jjm.report.plots.observations import compositions_of
 from jjm.report.plots.stock import USUAL
 
 if TYPE_CHECKING:
     from jjm.engine import Fit
 
-STATUS = (
-    "ssb",
-    "biomass",
-    "recruitment",
-    "f",
-    "depletion",
-    "ssb_over_unfished",
-    "ssb_over_bmsy",
-    "f_over_fmsy",
-)
+_EVENTS = {"green": "the green quadrant", "above_bmsy": "a stock above Bmsy", "below_fmsy": "F below Fmsy"}
 MOST_QUANTITIES = 6  # of a refit's, in its table
-
-
-def _latest(fit: "Fit") -> pd.DataFrame:
-    """The main series in the last fitted year that has them."""
-    table = fit.series.dropna(subset="estimate")
-    if "year" in fit.model.coords:
-        table = table[table["year"] <= fit.model.last_year]
-    names = [name for name in STATUS if name in {*table["quantity"]}] or table["quantity"].unique()
-    latest = table.groupby(["quantity", "stock"], sort=False).tail(1)
-    return latest.set_index("quantity").loc[names].reset_index()
-
-
-def _worded(
-    table: pd.DataFrame, units: Mapping[str, str], name: Callable[..., str] = words.with_unit
-) -> pd.DataFrame:
-    """With quantities by their titles, and without the column of a lone stock."""
-    if "stock" in table and table["stock"].nunique() == 1:
-        table = table.drop(columns="stock")
-    if "quantity" in table:
-        table = table.assign(quantity=[name(each, units) for each in table["quantity"]])
-    return table
-
-
-def status(section: Section, fit: "Fit") -> None:
-    units, others = fit.model.units, fit.quantities
-    section.table("The last year", _worded(_latest(fit), units))
-    if len(stocks := fit.model.coords.get("stock", ())) == 1:
-        others["label"] = others["label"].replace(str(stocks[0]), "")
-    section.table("Reference points and other quantities", _worded(others, units))
-    section.picture(
-        "Kobe plot", "Years at the left are below Bmsy, and those at the top above Fmsy.", plots.kobe, fit
-    )
-    ratios = [name for name in ("ssb_over_bmsy", "f_over_fmsy") if name in fit.derived_values]
-    if ratios:
-        section.picture("Status through time", "", plots.series, fit, quantities=ratios)
-
-
-def history(section: Section, fit: "Fit") -> None:
-    section.picture("Catch", "As the model takes it.", plots.catch, fit)
-    section.picture("The stock through time", "", plots.series, fit)
-    section.picture("The stock without fishing", "", plots.unfished, fit)
-    section.picture("Stock and recruitment", "", plots.stock_recruit, fit)
-    section.picture("Selectivity", "Scaled to a maximum of 1 in each year.", plots.selectivity, fit)
-    surplus = "A year's surplus production is its change in biomass plus its catch."
-    section.picture("Production", surplus, plots.production, fit)
-    section.picture("Yield curve", "At equilibrium, under current conditions.", plots.yield_curve, fit)
-    section.picture("Yield per recruit", "", plots.yield_per_recruit, fit)
-
-
-def fits_to_data(section: Section, fit: "Fit") -> None:
-    reach = "A bar reaches the line where the standardised residual is within ±1.96."
-    section.picture("Indices", reach, plots.indices, fit)
-    spread = "The root mean square (RMS) is near 1 where the assumed errors are right."
-    section.picture("Residuals of the indices", spread, plots.index_residuals, fit)
-    section.picture("Compositions", "Averaged over years.", plots.compositions, fit)
-    section.picture("Mean age", "", plots.mean_age, fit)
-    section.picture("Mean length", "", plots.mean_length, fit)
-    bubbles = "A bubble's area is the size of the standardised residual."
-    section.picture("Residuals of the compositions", bubbles, plots.composition_residuals, fit)
-    try:
-        found = compositions_of(fit)
-    except NothingToDraw:
-        return
-    for source, kind in dict.fromkeys((each.source, each.kind) for each in found):
-        title = f"{source}: {kind} compositions by year"
-        section.picture(title, "", plots.compositions_by_year, fit, source, kind=kind, folded=True)
-
-
-def details(section: Section, fit: "Fit") -> None:
-    parts = fit.components | {"Total": fit.objective}
-    section.table("The objective", pd.DataFrame({"component": list(parts), "value": list(parts.values())}))
-    table = fit.parameter_table
-    leaf = table["parameter"].str.partition("[")[0]
-    notable = (leaf.map(leaf.value_counts()) <= 12) | table["status"].isin(["on bound", "confounded"])
-    caption = "Parameters" + ", less the long series that are in parameters.csv" * (not notable.all())
-    section.table(caption, table[notable].replace([float("inf"), -float("inf")], float("nan")), folded=True)
-    inputs = pd.DataFrame({"file": list(fit.model.inputs), "SHA-256": list(fit.model.inputs.values())})
-    section.table("Input files", inputs, folded=True)
-
-
-def comparison(section: Section, fits: Mapping[str, "Fit"]) -> None:
-    section.picture("The runs' series", "", plots.compare, fits)
-    rows = []
-    for run, fit in fits.items():
-        latest = _worded(_latest(fit), fit.model.units)
-        for row in latest.to_dict("records") if fit.converged else ():
-            stock = f", {row['stock']}" if "stock" in row else ""
-            rows.append((f"{row['quantity']}{stock}, {row['year']}", run, row["estimate"]))
-    if rows:
-        table = pd.DataFrame(rows, columns=["quantity", "run", "estimate"])
-        table = table.pivot_table("estimate", "quantity", "run", sort=False)
-        section.table("The last year of each converged run", table.reset_index(allow_duplicates=True))
-    parts = pd.DataFrame({run: fit.components | {"Total": fit.objective} for run, fit in fits.items()})
-    parts = parts.loc[[*parts.index.drop("Total"), "Total"]].rename_axis("component")
-    caption = "Objectives, which compare only between runs with the same data, weights and priors"
-    section.table(caption, parts.reset_index(allow_duplicates=True), like="objective")
-
-
-def _risk_heading(name: str) -> str:
-    stem, _, year = name.rpartition("_")
-    if year.isdigit():
-        return f"{ {'p_above_bmsy': 'P(>Bmsy)', 'ssb': 'SSB'}.get(stem, stem) } {year}"
-    return {"p_shortfall": "P(shortfall)", "bmsy": "Bmsy"}.get(name, name)
 
 
 def _projection(section: Section, result: Any, fit: "Fit | None") -> None:
     section.picture("Projections", "One line for each scenario.", plots.projections, result, fit=fit)
     unit = f", in {fit.model.units['catch']}" if fit and fit.model.units.get("catch") else ""
-    if (risk := getattr(result, "risk", None)) is not None:
-        for method, rows in _worded(risk, {}).groupby("method", sort=False):
-            how = "by the delta method" if method == "delta" else "from simulation (medians)"
-            section.table(
-                f"Risk table {how}{unit}", rows.drop(columns="method").rename(columns=_risk_heading)
+    settings = getattr(result, "settings", {})
+    if settings.get("conditions"):
+        section.say(str(settings["conditions"]))
+    for method, rows in _by_method(result, "risk"):
+        # The shortfall is a mean over replicates, since its median is nearly always zero.
+        means = ["shortfall"] if method == "simulated" else []
+        how = "by the delta method" if method == "delta" else "from simulation (medians and probabilities)"
+        section.table(f"Risk table {how}{unit}", rows.drop(columns=means, errors="ignore"))
+        if means and "shortfall" in rows and rows["shortfall"].any():
+            short = rows.filter(["scenario", "stock", "shortfall"]).rename(
+                columns={"shortfall": "mean_shortfall"}
             )
+            section.table(f"Catch that could not be taken{unit}", short)
+    for method, rows in _by_method(result, "kobe_matrix")[-1:]:
+        how = "by the delta method" if method == "delta" else "from simulation"
+        for event, own in rows.groupby("probability", sort=False):
+            own = own.drop(columns=["probability", "catch"], errors="ignore")
+            caption = f"Kobe II matrix, {how}: the probability of {_EVENTS.get(str(event), event)}"
+            section.table(caption, own, like="probability")
+    for _, rows in _by_method(result, "kobe")[-1:]:
+        section.table("Probability of each Kobe quadrant by year", rows, folded=True)
     if (performance := getattr(result, "performance", None)) is not None:
-        section.table("Performance over the replicates", _worded(performance, {}), folded=True)
+        section.table("Performance over the replicates", worded(performance, {}), folded=True)
+
+
+def _by_method(result: Any, name: str) -> list[tuple[str, pd.DataFrame]]:
+    """One of a projection's tables, by the delta method and then from simulation."""
+    table = getattr(result, name, None)
+    if table is None or table.empty:
+        return []
+    return [
+        (str(method), rows.drop(columns="method")) for method, rows in worded(table, {}).groupby("method")
+    ]
+
+
+def _residuals(section: Section, result: Any, _: Any) -> None:
+    caption = "Each observation against its prediction from the earlier ones. No pattern should show."
+    section.picture("One-step-ahead residuals", caption, plots.residuals, result)
 
 
 def _profile(section: Section, result: Any, fit: "Fit | None") -> None:
@@ -158,14 +75,16 @@ def _retro(section: Section, result: Any, fit: "Fit | None") -> None:
     if (rho := getattr(result, "rho", None)) is not None:
         main = rho[rho["quantity"].isin(STATUS)]
         section.table(
-            "Mohn's rho", _worded(main if len(main) else rho, fit.model.units if fit else {}, words.title)
+            "Mohn's rho", worded(main if len(main) else rho, fit.model.units if fit else {}, words.title)
         )
 
 
 def _hindcast(section: Section, result: Any, _: Any) -> None:
     caption = "Below a MASE of 1, the model forecasts better than the last observation does."
     section.picture("Hindcast", caption, plots.hindcast, result)
-    section.table("Mean absolute scaled error", getattr(result, "mase", None), folded=True)
+    section.table(
+        "Mean absolute scaled error", worded(getattr(result, "mase", pd.DataFrame()), {}), folded=True
+    )
 
 
 def _jitter(section: Section, result: Any, _: Any) -> None:
@@ -174,14 +93,14 @@ def _jitter(section: Section, result: Any, _: Any) -> None:
 
 
 def _francis(section: Section, result: Any, _: Any) -> None:
-    section.table("The last iteration", result[result["iteration"] == result["iteration"].max()])
+    section.table("The last iteration", worded(result[result["iteration"] == result["iteration"].max()], {}))
 
 
 def _self_test(section: Section, result: Any, _: Any) -> None:
     rows = result.dropna(subset="relative_bias").drop(columns=["mean", "bias"], errors="ignore")
     rows = rows[rows["year"].isna() | (rows["year"] == rows.groupby("quantity")["year"].transform("max"))]
     rows = rows[rows.groupby("quantity")["label"].transform("size") <= 3]
-    section.table("Refits to simulated data: the last year, and what has no year", rows)
+    section.table("Refits to simulated data: the last year, and what has no year", worded(rows, {}))
 
 
 def _sensitivity(section: Section, result: Any, fit: "Fit | None") -> None:
@@ -197,7 +116,7 @@ def _sensitivity(section: Section, result: Any, fit: "Fit | None") -> None:
 
 def _bayesian_sensitivity(section: Section, result: Any, fit: "Fit | None") -> None:
     section.picture("Bayesian sensitivity runs", "", plots.bayesian_sensitivity, result, fit=fit)
-    section.table("Status and risk in each run", result.table, folded=True)
+    section.table("Status and risk in each run", worded(result.table, {}), folded=True)
     section.table("Priors against posteriors", getattr(result, "prior_posterior", None))
 
 
@@ -207,11 +126,22 @@ def _posterior(section: Section, result: Any, _: Any) -> None:
     section.table("Diagnostics", pd.DataFrame([{name: about[name] for name in names if name in about}]))
     section.picture("The posterior against the MAP", "", plots.posterior, result)
     section.picture("The posterior's series", "", plots.posterior_series, result)
+    section.picture("Traces", "The chains should overlie each other.", plots.traces, result)
+    if (
+        result.fit.model.spec is not None and result.fit.model.priors
+    ):  # a stored model of one's own has no code
+        section.picture(
+            "Priors against posteriors",
+            "Where they are alike, the data said little.",
+            plots.prior_posterior,
+            result,
+        )
 
 
 # In the order of the page.
 RESULTS: dict[str, Callable[[Section, Any, "Fit | None"], None]] = {
     "projection": _projection,
+    "residuals": _residuals,
     "retro": _retro,
     "hindcast": _hindcast,
     "profile": _profile,

@@ -1,6 +1,7 @@
 """What plots and tables call a model's quantities."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 
 _TITLES = {
     "ssb": "Spawning biomass",
@@ -35,8 +36,79 @@ _TITLES = {
     "mcy": "MCY",
     "cay": "CAY",
     "cay_equilibrium": "Equilibrium CAY",
+    "fbar": "Fbar",
+    "fbar35": "F35% as Fbar",
+    "fbar40": "F40% as Fbar",
+    "fbar01": "F0.1 as Fbar",
+    "current_fbar_msy": "Current Fmsy as Fbar",
+    "projection_fbar_msy": "Projections' Fmsy as Fbar",
+    "projection_fmsy": "Projections' Fmsy",
+    "projection_bmsy": "Projections' Bmsy",
+    "projection_msy": "Projections' MSY",
+    "replacement_f": "F at replacement yield",
+    "blim": "Blim",
+    "numbers": "Numbers",
+    "q": "Catchability",
+    "sigma": "Observation error",
+    "length_sigma": "Error of length compositions",
 }
 POSITIVE = frozenset(_TITLES)  # as a series, each has a lognormal interval
+_COMPONENTS = {
+    "catch_like": "Catches",
+    "age_like_fsh": "Fishery ages",
+    "length_like_fsh": "Fishery lengths",
+    "sel_like_fsh": "Fishery selectivity penalties",
+    "ind_like": "Indices",
+    "index": "Indices",
+    "age_like_ind": "Index ages",
+    "length_like_ind": "Index lengths",
+    "sel_like_ind": "Index selectivity penalties",
+    "rec_like": "Recruitment",
+    "fpen": "Penalty on high F",
+    "post_priors_indq": "Priors on catchability",
+    "post_priors": "Other priors",
+    "residual": "Other penalties",
+    "prior": "Priors",
+    "laplace": "Integral over random effects",
+}
+_KINDS = {"age": "age compositions", "length": "length compositions"}
+_HEADINGS = {
+    "se": "Standard error",
+    "sd": "SD",
+    "cv": "CV",
+    "p": "p",
+    "df": "Degrees of freedom",
+    "r2": "R²",
+    "ss": "Sum of squares",
+    "aic": "AIC",
+    "rho": "Mohn's ρ",
+    "mase": "MASE",
+    "rms": "RMS residual",
+    "delta": "Above the base fit",
+    "label": "Of",
+    "q5": "5%",
+    "q50": "Median",
+    "q95": "95%",
+    "prior_q5": "Prior 5%",
+    "prior_q50": "Prior median",
+    "prior_q95": "Prior 95%",
+    "prior_sd": "Prior SD",
+    "mean_se": "Mean standard error",
+    "pareto_k": "Pareto k",
+    "max_rhat": "Largest R-hat",
+    "min_ess_bulk": "Least bulk ESS",
+    "min_ess_tail": "Least tail ESS",
+    "p_above_bmsy": "P(above Bmsy)",
+    "p_below_fmsy": "P(below Fmsy)",
+    "p_below_blim": "P(below Blim)",
+    "p_below_limit": "P(below the limit)",
+    "p_shortfall": "P(shortfall)",
+    **{f"p_{colour}": f"P({colour})" for colour in ("green", "yellow", "orange", "red")},
+    "final_depletion_lower": "2.5%",
+    "final_depletion_upper": "97.5%",
+    "ssb": "SSB",
+    "f": "F",
+}
 HARVEST_RATE = "harvest rate"
 # With weights in kg, as a catch-at-age model's are, the unit of the catch decides that of the numbers.
 _NUMBERS = {"kg": "fish", "t": "thousands", "kt": "millions"}
@@ -51,7 +123,51 @@ def unit(name: str, units: Mapping[str, str]) -> str:
 def title(name: str, units: Mapping[str, str] | None = None) -> str:
     if name == "f" and (units or {}).get(name) == HARVEST_RATE:
         return HARVEST_RATE.capitalize()
-    return _TITLES.get(name, name)
+    return _TITLES.get(name, _plain(name))
+
+
+def _plain(name: str) -> str:
+    """`catch_penalty` as "Catch penalty". A short symbol, or text that is no name in code, stays."""
+    if len(name) < 3 or not re.fullmatch(r"[a-z][a-z0-9_]*", name):
+        return name
+    return name.replace("_", " ").capitalize()
+
+
+def component(name: str) -> str:
+    """A part of the objective, or a source of data as `kind:fleet`."""
+    kind, colon, fleet = name.partition(":")
+    return series(kind, fleet) if colon else _COMPONENTS.get(name, _plain(name))
+
+
+def data_kind(kind: str) -> str:
+    return _KINDS.get(kind, kind.replace("_", " "))
+
+
+def series(kind: str, source: str) -> str:
+    return source if kind in ("", source) else f"{source} {data_kind(kind)}"
+
+
+def heading(name: str) -> str:
+    """A column's name, which may end in a year or have a stock in brackets."""
+    if labelled := re.fullmatch(r"([a-z]\w*)\[(.*)\]", name):
+        return f"{heading(labelled[1])}, {labelled[2]}"
+    if dated := re.fullmatch(r"([a-z]\w*)_(\d{4})", name):
+        return f"{heading(dated[1])} {dated[2]}"
+    return _HEADINGS.get(name) or title(name)
+
+
+def scenarios(names: Iterable[str]) -> dict[str, str]:
+    """Each scenario's name with its catches rounded, unless that would make two alike."""
+
+    def rounded(found: re.Match[str]) -> str:
+        value = float(found[0])
+        return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+
+    short = {
+        name: re.sub(r"(?<=[ =/])\d+(\.\d+)?(?=$|[ /])", rounded, name) if name.startswith("Catch ") else name
+        for name in map(str, names)
+    }
+    return short if len(set(short.values())) == len(short) else {name: name for name in short}
 
 
 def with_unit(name: str, units: Mapping[str, str], words: str = "") -> str:

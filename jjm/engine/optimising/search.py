@@ -136,6 +136,13 @@ class Search:
                 return Minimum(state.point, "bound" if on_bound.size else "gradient", on_bound)
         return self._stalled(state.point)
 
+    def unverified(self, point: Point) -> Minimum:
+        """`settle` without the last Hessian. A large problem that has converged already needs none at all."""
+        if not (point.converged and self.free.size > LARGE):
+            return self.settle(point, verify=False)
+        on_bound = self.free[self.box.touches(point.x)[self.free]]
+        return Minimum(point, "bound" if on_bound.size else "gradient", on_bound)
+
     def _examine(self, state: Round, matrix: Matrix) -> Minimum | Step:
         """A verdict on the point, or the run that must come before one."""
         point = state.point

@@ -19,9 +19,8 @@ def best_of(
     """The best minimum from some starts, and the objective and status reached from each."""
     points = [search.approach(x, phase) for x in candidates] if search.free.size else []
     alone = len(points) == 1
-    minima = [search.settle(point, verify=hessian and alone) for point in points] or [
-        search.descend(candidates[0])
-    ]
+    minima = [search.settle(point) if hessian and alone else search.unverified(point) for point in points]
+    minima = minima or [search.descend(candidates[0])]
     best = lowest_of(minima)
     if hessian and not alone and best.status in ("gradient", "bound") and best.covariance is None:
         best = search.settle(best.point)

@@ -111,6 +111,11 @@ class Fit:
         return tables.quantities(self)
 
     @property
+    def at_age(self) -> "pd.DataFrame":
+        """Numbers, F and the other arrays by year and age: quantity, stock, fleet, year, age, estimate."""
+        return tables.at_age(self)
+
+    @property
     def observations(self) -> "pd.DataFrame":
         """One row for each declared observation that counts, and each bin of a composition."""
         return tables.observations(self)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 DIGEST_ROWS = 30
+AT_AGE = ["quantity", "stock", "fleet", "year", "age", "estimate"]
 
 
 def dims_of(model: Model, name: str, value: Any) -> tuple[str, ...]:
@@ -81,6 +82,33 @@ def quantities(fit: Findings) -> "pd.DataFrame":
 
     rows = [(name, label, *rest) for name, label, year, *rest in _derived_rows(fit) if year is None]
     return pd.DataFrame(rows, columns=["quantity", "label", "estimate", "se"])
+
+
+def at_age(fit: Findings) -> "pd.DataFrame":
+    """The details that are by year and age, and by one stock or fleet at most."""
+    import pandas as pd
+
+    model, frames = fit.model, []
+    stocks = model.coords.get("stock", ())
+    for name, value in fit.detail_values.items():
+        dims = dims_of(model, name, value)
+        if dims[-2:] != ("year", "age") or dims[:-2] not in (
+            (),
+            ("stock",),
+            ("fishery",),
+            ("index",),
+            ("fleet",),
+        ):
+            continue
+        axes = [model.coords.get(dim, range(size)) for dim, size in zip(dims, np.shape(value), strict=True)]
+        owners = [dim if dim == "stock" else "fleet" for dim in dims[:-2]]
+        frame = pd.MultiIndex.from_product(axes, names=[*owners, "year", "age"]).to_frame(index=False)
+        blanks = {"stock": stocks[0] if len(stocks) == 1 else "", "fleet": ""}
+        frame = frame.assign(**{key: blank for key, blank in blanks.items() if key not in frame})
+        frames.append(frame.assign(quantity="f" if name == "f_at_age" else name, estimate=np.ravel(value)))
+    if not frames:
+        return pd.DataFrame(columns=AT_AGE)
+    return pd.concat(frames, ignore_index=True)[AT_AGE].dropna(subset="estimate").reset_index(drop=True)
 
 
 def observations(fit: Findings) -> "pd.DataFrame":

@@ -1,4 +1,4 @@
-"""Copying a bundled example out, to edit."""
+"""Copying a bundled example or an empty model out, to edit."""
 
 import posixpath
 import re
@@ -8,6 +8,7 @@ from jjm.errors import InputError, suggest
 from jjm.io.files.atomic import write_files
 from jjm.io.files.text import StrPath, read_bytes
 from jjm.io.model_files.examples import ROOT, example_file, example_files
+from jjm.io.model_files.kinds import KINDS
 from jjm.io.model_files.source import read_model_file
 
 
@@ -44,3 +45,15 @@ def copy_example(name: str, folder: StrPath) -> Path:
     }
     write_files(folder, {name: files[name] for name in files.keys() - there}, overwrite=False)
     return Path(folder, path.name)
+
+
+def write_template(kind: str, folder: StrPath | None = None) -> list[Path]:
+    """Write the `template` folder of a kind, and return its files, the model's first. Nothing is replaced."""
+    name = kind.lower().replace("-", "_")
+    if name not in KINDS:
+        raise InputError(f"'{kind}' is not a kind of model. {suggest(name, KINDS)}")
+    folder = name if folder is None else folder
+    template = Path(__file__).parent / name / "template"
+    paths = [template / "model.toml", *sorted(template.glob("*.csv"))]
+    write_files(folder, {path.name: read_bytes(path) for path in paths}, overwrite=False)
+    return [Path(folder, path.name) for path in paths]

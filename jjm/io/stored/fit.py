@@ -1,7 +1,8 @@
-"""A fit's four output files, and `fit.nc` read back."""
+"""A fit's output files, and `fit.nc` read back."""
 
 import json
 import platform
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,16 @@ import numpy as np
 import jjm
 from jjm.engine import Fit, Model
 from jjm.engine.fitting import reproduces
-from jjm.engine.results.tables import dims_of
+from jjm.engine.results.tables import AT_AGE, dims_of
 from jjm.errors import InputError
-from jjm.io.files.atomic import staged, write_csv
+from jjm.io.files.atomic import check_spares_inputs, staged, write_csv
 from jjm.io.files.text import StrPath
 from jjm.io.stored.model import get_model, put_model
 from jjm.io.stored.netcdf import arrays, plain, put, put_json, reading, writing
 
 FORMAT = "jjm fit"
 FORMAT_VERSION = 1
+TABLES = ("series.csv", "parameters.csv", "at_age.csv")
 
 _OUTCOME = (
     "objective",
@@ -71,18 +73,32 @@ def summary(fit: Fit) -> dict[str, Any]:
 
 
 def write_fit_files(fit: Fit, folder: Path) -> None:
-    """Write the four files into a staging folder, for a command that has files of its own to add."""
+    """Write the fit's files into a staging folder, for a command that has files of its own to add."""
     (folder / "summary.json").write_bytes(json_text(summary(fit)).encode())
     write_csv(fit.series, folder / "series.csv")
     write_csv(fit.parameter_table, folder / "parameters.csv")
+    if len(at_age := fit.at_age):
+        write_csv(at_age, folder / "at_age.csv")
     with writing(folder / "fit.nc", FORMAT, FORMAT_VERSION) as file:
         put_fit(file, fit)
 
 
-def save_fit(fit: Fit, folder: StrPath) -> None:
-    """Write `summary.json`, `series.csv`, `parameters.csv` and `fit.nc` into a folder: all, or none."""
+def save_fit(fit: Fit, folder: StrPath) -> list[str]:
+    """Write `summary.json`, `fit.nc` and the tables into a folder: all, or none. Returns their names."""
+    check_spares_inputs(folder, TABLES, fit.model.inputs.values())
     with staged(folder) as stage:
         write_fit_files(fit, stage)
+        written = sorted(path.name for path in stage.iterdir())
+    if "at_age.csv" not in written:
+        _remove_earlier_at_age(Path(folder, "at_age.csv"))
+    return written
+
+
+def _remove_earlier_at_age(path: Path) -> None:
+    """It would pass for this fit's. A table of the user's own by that name has another header, and stays."""
+    with suppress(OSError):
+        if path.read_bytes().startswith(f"{','.join(AT_AGE)}\n".encode()):
+            path.unlink()
 
 
 def put_fit(file: Any, fit: Fit) -> None:

@@ -15,7 +15,7 @@ from jjm.models.catch_driven.model import BY_YEAR, CURVE
 
 DIMS: dict[str, tuple[str, ...]] = {
     "length_sigma": ("length_set",),
-    "numbers": (*BY_YEAR, "age"),
+    **dict.fromkeys(("numbers", "f_at_age"), (*BY_YEAR, "age")),
     **dict.fromkeys(("selectivity", "effective_weight", "catch_at_age"), ("fishery", "year", "age")),
     **dict.fromkeys(("exploitable_biomass", "fleet_harvest_rate"), ("fishery", "year")),
     **dict.fromkeys(("largest_share_taken", "parent_ssb", "expected_recruitment", "ssb_unfished"), BY_YEAR),
@@ -130,6 +130,7 @@ def details(p: Parameters, data: Data) -> dict[str, Any]:
     parents = stock.numbers @ data["fecundity"] / spared
     values = {name: jnp.swapaxes(value, 0, 1) for name, value in by_fleet.items()} | {
         "numbers": stock.numbers[None],
+        "f_at_age": jnp.sum(stock.harvested, axis=1)[None],  # a share taken, as this model's `f` is
         "largest_share_taken": stock.demand[None],
         "parent_ssb": parents[None],
         "expected_recruitment": stock.biology.recruits(parents)[None],

@@ -25,7 +25,7 @@ MASSES = ("ssb0", "ssb_msy", "mcy", "cay", "cay_equilibrium", "yield_per_recruit
 DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("ssb0", "ssb_msy", "f01", "mcy", "cay", "cay_equilibrium", "msy_on_limit"), ("stock",)),
     "biomass_over_bmsy": BY_YEAR,
-    "numbers": (*BY_YEAR, "age"),
+    **dict.fromkeys(("numbers", "f_at_age"), (*BY_YEAR, "age")),
     "numbers_by_sex": (*BY_YEAR, "sex", "age"),
     "yield_per_recruit": ("stock", "fishing_mortality"),
 }
@@ -88,8 +88,11 @@ def details(p: Parameters, data: Data) -> dict[str, Any]:
     stock = dynamics.population(p, data)
     numbers, taken = jnp.swapaxes(stock.numbers[:-1], 0, 1), dynamics.catch_taken(stock, data)
     curve = jax.vmap(lambda f: yield_per_recruit(jnp.full_like(p["M"], f), stock.biology, data), out_axes=1)
+    alive, vulnerable = jnp.sum(numbers, axis=2), jnp.sum(numbers * data["vulnerability"][:, None], axis=2)
+    rate = (stock.exploitation @ data["fished_by"]).T[..., None]
     return {
-        "numbers": jnp.sum(numbers, axis=2),
+        "numbers": alive,
+        "f_at_age": rate * vulnerable / jnp.where(alive > 0, alive, 1.0),  # a share taken, as `f` is
         "numbers_by_sex": numbers,
         "catch": taken,
         "catch_shortfall": jnp.where(

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jjm.report import style
+from jjm.report import style, words
 from jjm.report.plots.common import band, chosen, draws, taken, units_of
 from jjm.report.plots.stock import by_quantity_and_stock
 from jjm.report.style import REFERENCE, Figure
@@ -46,6 +46,7 @@ def projections(
     measure = getattr(result, "settings", {}).get("measure", "ssb")
     figure, cells = by_quantity_and_stock(table, quantities, units_of(fit), (measure, "catch"), 3.0)
     first, last, risk = table["year"].min(), table["year"].max(), getattr(result, "risk", None)
+    titles = words.scenarios(every)
     keys: dict[str, Any] = {}
     others: dict[str, Any] = {}
     for panel, quantity, stock, rows in cells:
@@ -60,7 +61,7 @@ def projections(
         step = (last - first + len(past) + 1) * 0.016
         for n, name in enumerate(names):
             own, look = rows[rows["scenario"] == name], style.line(n, marked=True)
-            (keys[name],) = panel.plot(own["year"], own["estimate"], markevery=[-1], **look)
+            (keys[titles[name]],) = panel.plot(own["year"], own["estimate"], markevery=[-1], **look)
             end, x = own.iloc[-1], last + step * (n + 1.5)
             panel.plot([x, x], [end["lower"], end["upper"]], color=look["color"], linewidth=1)
             panel.plot(x, end["estimate"], color=look["color"], marker=look["marker"])

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jjm.report import style, words
-from jjm.report.plots.common import chosen, draws, interval, units_of
-from jjm.report.plots.stock import by_quantity_and_stock
+from jjm.report.estimates import interval, status_draws
+from jjm.report.plots.common import NothingToDraw, chosen, draws, units_of
+from jjm.report.plots.stock import by_quantity_and_stock, kobe_ground
 from jjm.report.style import DARK, GREY, PALE, RED, Figure
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 24
 USUAL_PANELS = 12
+MOST_IN_CLOUD = 2000
 _STATUS = ("ssb", "ssb_over_bmsy", "f_over_fmsy")
 _BY_STOCK = ("b0", "msy", "current_msy")
 
@@ -58,30 +60,38 @@ def _usual(fit: Any, names: list[str], kinds: list[str]) -> list[str]:
     return list(dict.fromkeys(usual))[:USUAL_PANELS]
 
 
+def _named_draws(result: "Posterior", names: str | Iterable[str] | None) -> list[tuple[int, str, Any]]:
+    """For each name, its position among the posterior's columns, its title and its draws [chain, draw]."""
+    from jjm.engine.sampling.posterior import columns
+
+    fit = result.fit
+    values, every, kinds = columns(fit, result.group_data("posterior"))
+    stocks, found = fit.model.coords.get("stock", ()), []
+    for name in chosen(names, every, _usual(fit, every, kinds), "parameter or derived value"):
+        at, (stem, _, label) = every.index(name), name.removesuffix("]").partition("[")
+        if kinds[at] == "derived":
+            if len(stocks) == 1:
+                label = label.removeprefix(str(stocks[0])).lstrip(",")
+            name = ", ".join(filter(None, [words.with_unit(stem, fit.model.units), label]))
+        found.append((at, name, values[..., at]))
+    return found
+
+
 @draws("posterior")
 def posterior(result: "Posterior", /, *, names: str | Iterable[str] | None = None) -> Figure:
     """Marginal posteriors against the fit (the MAP) and the normal density of its standard error.
 
     `names` are those of the posterior's table, such as "log_b0" or "ssb[North,2016]".
     """
-    from jjm.engine.sampling.posterior import columns
-
-    fit, data = result.fit, result["posterior"]
-    values, every, kinds = columns(fit, data.to_dataset() if hasattr(data, "to_dataset") else data)
+    fit, shown = result.fit, _named_draws(result, names)
     # In the order of the columns: the estimated elements, then the derived values.
     estimates, errors = (
         np.concatenate([own[fit.model.free], *(np.ravel(derived[name]) for name in fit.derived_values)])
         for own, derived in ((fit.estimate, fit.derived_values), (fit.errors, fit.derived_errors))
     )
-    shown = chosen(names, every, _usual(fit, every, kinds), "parameter or derived value")
     figure, panels = _densities(len(shown))
-    alone = len(fit.model.coords.get("stock", ())) == 1
-    for panel, name in zip(panels, shown, strict=False):
-        at, (stem, _, label) = every.index(name), name.removesuffix("]").partition("[")
-        if kinds[at] == "derived":
-            label = label.removeprefix(str(fit.model.coords["stock"][0])).lstrip(",") if alone else label
-            name = words.with_unit(stem, fit.model.units) + f", {label}" * bool(label)
-        low, high = _histogram(panel, values[..., at].ravel(), name)
+    for panel, (at, name, values) in zip(panels, shown, strict=False):
+        low, high = _histogram(panel, values.ravel(), name)
         estimate, se = estimates[at], errors[at]
         panel.axvline(estimate, color=RED, label="MAP")
         if se > 0:
@@ -89,6 +99,70 @@ def posterior(result: "Posterior", /, *, names: str | Iterable[str] | None = Non
             density = np.exp(-0.5 * ((x - estimate) / se) ** 2) / se / np.sqrt(2 * np.pi)
             panel.plot(x, density, color=DARK, linestyle="--", linewidth=1.1, label="Normal approximation")
         panel.set_ylim(bottom=0)
+    figure.key()
+    return figure
+
+
+@draws("posterior")
+def traces(result: "Posterior", /, *, names: str | Iterable[str] | None = None) -> Figure:
+    """Each chain's draws in order. Chains that agree overlie each other, with no trend and no long stays."""
+    shown = _named_draws(result, names)
+    figure, panels = style.panels(len(shown), 3, height=2.0, left=0.75)
+    for panel, (_, name, values) in zip(panels, shown, strict=False):
+        for number, (chain, colour) in enumerate(zip(values, style.shades(len(values)), strict=True), 1):
+            panel.plot(chain, color=colour, linewidth=0.4, alpha=0.8, label=f"Chain {number}")
+        style.label(panel, name, "Draw")
+    figure.key({str(line.get_label()): Line2D([], [], color=line.get_color()) for line in panels[0].lines})
+    return figure
+
+
+def _quadrant_shares(panel: Axes, x: Any, y: Any) -> None:
+    corners = {
+        (0.02, 0.97, "left", "top"): (x < 1) & (y > 1),
+        (0.98, 0.97, "right", "top"): (x >= 1) & (y > 1),
+        (0.02, 0.02, "left", "bottom"): (x < 1) & (y <= 1),
+        (0.98, 0.02, "right", "bottom"): (x >= 1) & (y <= 1),
+    }
+    for (across, up, ha, va), inside in corners.items():
+        look: dict[str, Any] = {
+            "transform": panel.transAxes,
+            "ha": ha,
+            "va": va,
+            "size": 11,
+            "weight": "bold",
+        }
+        panel.text(across, up, f"{inside.mean():.0%}", **look)
+
+
+@draws("posterior")
+def posterior_kobe(result: "Posterior", /) -> Figure:
+    """The last year's draws of SSB/Bmsy and F/Fmsy, each quadrant's probability, and the medians' path."""
+    stocks = status_draws(result)
+    if not stocks:
+        raise NothingToDraw("this posterior has no draws with both Bmsy and Fmsy")
+    figure, panels = style.panels(len(stocks), 2, width=5.5 if len(stocks) == 1 else 9, height=4.4, left=0.7)
+    for panel, each in zip(panels, stocks, strict=False):
+        (x, y), path = each.last, each.medians
+        right, top = (
+            1.15 * max(1.4, np.nanmax(medians), np.quantile(values, 0.995))
+            for medians, values in zip(path, each.last, strict=True)
+        )
+        kobe_ground(panel, right, top)
+        step = -(-len(x) // MOST_IN_CLOUD)
+        panel.plot(
+            x[::step], y[::step], ".", color=DARK, markersize=2.5, alpha=0.3, label=f"Draws of {each.year}"
+        )
+        panel.plot(*path, ".-", color="#333333", linewidth=0.7, markersize=4, label="Yearly medians")
+        panel.plot(
+            *path[:, -1],
+            "o",
+            color="white",
+            markeredgecolor="black",
+            markersize=7,
+            label=f"Median of {each.year}",
+        )
+        _quadrant_shares(panel, x, y)
+        panel.set_title(each.stock if len(stocks) > 1 else "")
     figure.key()
     return figure
 

@@ -11,9 +11,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jjm.errors import InputError, suggest
+from jjm.report.estimates import interval
 from jjm.report.folder import KINDS, Folder
 from jjm.report.style import DARK, PALE, SETTINGS, Figure
-from jjm.report.words import POSITIVE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from jjm.engine import Fit
 
 Plot = TypeVar("Plot", bound=Callable[..., Figure])
-Z95 = 1.96
 _MAKERS = {"posterior": "jjm.sample", "projection": "jjm.project", "cpue": "jjm.surveys.standardise_cpue"}
 _MARKS = {"fit": "pointwise", "posterior": "sample_stats", "cpue": "year_effects"}
 
@@ -140,15 +139,6 @@ def needed(fit: "Fit", name: str, *dims: str) -> "xr.DataArray":
 def units_of(fit: Any) -> Mapping[str, str]:
     """Of a fit that is given only to label another result."""
     return {} if fit is None else taken(fit, "fit", "…(fit=)").model.units
-
-
-def interval(rows: pd.DataFrame) -> tuple[Any, Any]:
-    """95% limits: lognormal for a stock's own quantities, as in JJM's results, and normal for any other."""
-    estimate, se = rows["estimate"].to_numpy(float), rows["se"].to_numpy(float)
-    if (estimate < 0).any() or not rows["quantity"].isin(POSITIVE).all():
-        return estimate - Z95 * se, estimate + Z95 * se
-    spread = np.exp(Z95 * np.sqrt(np.log1p((se / np.where(estimate > 0, estimate, np.inf)) ** 2)))
-    return estimate / spread, estimate * spread
 
 
 def band(panel: Axes, rows: pd.DataFrame, name: str = "Estimate") -> None:

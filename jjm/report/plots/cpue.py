@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from jjm.report import style
-from jjm.report.plots.common import Z95, draws
+from jjm.report.estimates import Z95
+from jjm.report.plots.common import draws
 from jjm.report.style import DARK, GREY, REFERENCE, Figure
 
 if TYPE_CHECKING:

@@ -49,7 +49,7 @@ def _parts(panel: Axes, best: pd.DataFrame, names: list[str]) -> None:
     # Parts that cancel, as a random effect's density and its Laplace term do, must not flatten the total.
     if panel.dataLim.y1 > (top := max(3 * best["delta"].max(), 5)):
         panel.set_ylim(-0.04 * top, top)
-    labels = [f" {style.shortened(name, 26)}" for name in ("Total", *parts)]
+    labels = [f" {style.shortened(words.component(name), 30)}" for name in ("Total", *parts)]
     panel.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1.03), fontsize=8, handlelength=3)
 
 

@@ -9,10 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator
 
+from jjm.analysis.patterns import is_composition
 from jjm.errors import InputError
 from jjm.report import style
-from jjm.report.plots.common import Z95, NothingToDraw, chosen, draws
+from jjm.report.estimates import Z95
+from jjm.report.plots.common import NothingToDraw, chosen, draws
 from jjm.report.style import DARK, PALE, RED, REFERENCE, Figure
 
 if TYPE_CHECKING:
@@ -121,7 +124,8 @@ class Composition(NamedTuple):
 
 def compositions_of(fit: "Fit", kind: str | None = None, sources: Sources = None) -> list[Composition]:
     table = fit.observations
-    table = table[table["bin"].notna()].astype({"source": str})
+    table = table[table["data"].isin([name for name in fit.pointwise if is_composition(fit, name)])]
+    table = table.astype({"source": str})
     table = table if kind is None else table[table["kind"] == kind]
     names = chosen(sources, table["source"], table["source"].unique(), f"{kind or ''} composition".strip())
     found = []
@@ -192,33 +196,67 @@ def compositions_by_year(fit: "Fit", /, source: str | None = None, *, kind: str 
     return figure
 
 
+def bubbles(panel: Axes, years: Any, bins: Any, residuals: Any) -> None:
+    """Residuals by year and age or length, as areas."""
+    looks: dict[bool, Any] = {True: {"facecolor": DARK, "alpha": 0.75}, False: {"facecolor": "none"}}
+    for above, look in looks.items():
+        own = np.isfinite(residuals) & ((residuals > 0) == above)
+        sizes = BUBBLE * np.minimum(np.abs(residuals[own]), LARGEST_BUBBLE)
+        panel.scatter(years[own], bins[own], sizes, edgecolor=DARK if above else RED, linewidth=0.6, **look)
+    style.whole_numbers(panel)
+    style.whole_numbers(panel, "y")
+    panel.margins(y=0.08)
+
+
+def bubble_key(figure: Figure, more: str = "more observed than fitted", fewer: str = "fewer") -> None:
+    def bubble(size: float) -> Line2D:
+        colours: dict[str, Any] = {"color": DARK} if size > 0 else {"color": RED, "markerfacecolor": "none"}
+        return Line2D([], [], marker="o", linestyle="", markersize=np.sqrt(BUBBLE * abs(size)), **colours)
+
+    names = {f"+1: {more}": 1, "+3": 3, f"+{LARGEST_BUBBLE} or more": LARGEST_BUBBLE}
+    figure.key({name: bubble(size) for name, size in (names | {f"−1: {fewer}": -1, "−3": -3}).items()})
+
+
 @draws("fit")
 def composition_residuals(fit: "Fit", /, *, kind: str | None = None, sources: Sources = None) -> Figure:
     """Bubbles of the standardised residuals, whose area is their size. A cohort runs along a diagonal."""
     found = compositions_of(fit, kind, sources)
     height = float(np.clip(0.8 + 0.1 * max(len(each.bins) for each in found), 2.8, 3.6))
     figure, panels = style.panels(len(found), 1, height=height, left=0.65)
-    looks: dict[bool, Any] = {True: {"facecolor": DARK, "alpha": 0.75}, False: {"facecolor": "none"}}
     for panel, each in zip(panels, found, strict=False):
         years, bins = np.meshgrid(each.years, each.bins, indexing="ij")
-        for above, look in looks.items():
-            own = np.isfinite(each.residual) & ((each.residual > 0) == above)
-            sizes = BUBBLE * np.minimum(np.abs(each.residual[own]), LARGEST_BUBBLE)
-            panel.scatter(
-                years[own], bins[own], sizes, edgecolor=DARK if above else RED, linewidth=0.6, **look
-            )
+        bubbles(panel, years, bins, each.residual)
         largest = np.abs(each.residual[np.isfinite(each.residual)]).max(initial=0)
         style.label(panel, each.source, "Year", each.axis, note=f"largest {largest:.1f}")
-        style.whole_numbers(panel)
-        style.whole_numbers(panel, "y")
         panel.set_xlim(min(one.years[0] for one in found) - 1, max(one.years[-1] for one in found) + 1)
+    bubble_key(figure)
+    return figure
 
-    def bubble(size: float) -> Line2D:
-        colours: dict[str, Any] = {"color": DARK} if size > 0 else {"color": RED, "markerfacecolor": "none"}
-        return Line2D([], [], marker="o", linestyle="", markersize=np.sqrt(BUBBLE * abs(size)), **colours)
 
-    names = {"+1: more observed than fitted": 1, "+3": 3, f"+{LARGEST_BUBBLE} or more": LARGEST_BUBBLE}
-    figure.key({name: bubble(size) for name, size in (names | {"−1: fewer": -1, "−3": -3}).items()})
+def series_at_age(fit: "Fit") -> pd.DataFrame:
+    """The observations that are numbers at age, and not compositions."""
+    table = fit.observations.dropna(subset=["bin", "year"]).astype({"source": str})
+    return table[table["data"].isin([name for name in fit.pointwise if not is_composition(fit, name)])]
+
+
+@draws("fit")
+def fits_at_age(fit: "Fit", /, source: str | None = None) -> Figure:
+    """One source's observed and fitted numbers at each age, on a log scale. By default, the first source."""
+    table = series_at_age(fit)
+    (source,) = chosen(source, table["source"], table["source"].unique()[:1], "series by age")
+    ages = list(table[table["source"] == source].groupby("bin"))
+    figure, panels = style.panels(len(ages), 3, height=2.0, left=0.75)
+    for panel, (age, rows) in zip(panels, ages, strict=False):
+        panel.plot(rows["year"], rows["observed"], "o", color=DARK, markersize=3, label="Observed")
+        _fitted(panel, rows["year"], rows["expected"])
+        if (rows["observed"] > 0).all():
+            panel.set_yscale("log")
+            panel.yaxis.set(
+                major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:,g}", minor_formatter=""
+            )
+        style.label(panel, f"{style.shortened(source, 18)}, age {age:g}", "Year")
+        style.whole_numbers(panel)
+    figure.key()
     return figure
 
 

@@ -12,6 +12,7 @@ from matplotlib.patches import Rectangle
 
 from jjm.errors import InputError
 from jjm.report import style, words
+from jjm.report.estimates import interval
 from jjm.report.plots.common import (
     NothingToDraw,
     array,
@@ -19,7 +20,6 @@ from jjm.report.plots.common import (
     chosen,
     converged_rows,
     draws,
-    interval,
     mention_failures,
     needed,
     styled,
@@ -75,6 +75,8 @@ def by_quantity_and_stock(
 ) -> tuple[Figure, list[tuple[Axes, str, str, pd.DataFrame]]]:
     """Labelled panels, a row for each quantity and a column for each stock, each with its own rows."""
     table = table.dropna(subset="year").fillna({"stock": ""}).astype({"year": float, "estimate": float})
+    if (table["quantity"] == "fbar").any():  # where a model names its ages, that is the F that people quote
+        usual = ["fbar" if name == "f" else name for name in usual]
     names = chosen(quantities, table["quantity"], usual, "series")
     cells = [
         (name, str(stock), rows)
@@ -153,6 +155,17 @@ def _status(fit: "Fit") -> list[tuple[Any, pd.DataFrame]]:
     return list(table.groupby("stock", sort=False))
 
 
+def kobe_ground(panel: Axes, right: float, top: float) -> None:
+    """The four quadrants and the axes."""
+    for (large, heavy), colour in _QUADRANTS.items():
+        size = (right - 1 if large else 1, top - 1 if heavy else 1)
+        panel.add_patch(Rectangle((large, heavy), *size, facecolor=colour, linewidth=0, zorder=0))
+    panel.axhline(1, **REFERENCE)
+    panel.axvline(1, **REFERENCE)
+    panel.set(xlim=(0, right), ylim=(0, top))
+    style.label(panel, x=words.title("ssb_over_bmsy"), y=words.title("f_over_fmsy"))
+
+
 def _kobe(panel: Axes, rows: pd.DataFrame, *, decades: bool = True) -> dict[str, Any]:
     x, y, years = (rows[name].to_numpy(float) for name in ("ssb_over_bmsy", "f_over_fmsy", "year"))
     across, up = (
@@ -163,11 +176,7 @@ def _kobe(panel: Axes, rows: pd.DataFrame, *, decades: bool = True) -> dict[str,
         1.1 * max(1.4, values.max(), min(np.nan_to_num(limits[1][-1]), 2 * values.max()))
         for values, limits in ((x, across), (y, up))
     )
-    for (large, heavy), colour in _QUADRANTS.items():
-        size = (right - 1 if large else 1, top - 1 if heavy else 1)
-        panel.add_patch(Rectangle((large, heavy), *size, facecolor=colour, linewidth=0, zorder=0))
-    panel.axhline(1, **REFERENCE)
-    panel.axvline(1, **REFERENCE)
+    kobe_ground(panel, right, top)
     panel.plot(x, y, ".-", color="#555555", linewidth=0.7, markersize=4.5, markerfacecolor="black")
     (first,) = panel.plot(
         x[0], y[0], "s", color="white", markeredgecolor="black", markersize=7, clip_on=False
@@ -181,8 +190,6 @@ def _kobe(panel: Axes, rows: pd.DataFrame, *, decades: bool = True) -> dict[str,
         if all((np.abs(place - other) > (0.12, 0.06)).any() for other in named):
             named.append(place)
             style.name_point(panel, f"{years[i]:.0f}", x[i], y[i], weight="bold" if i < 0 else "normal")
-    panel.set(xlim=(0, right), ylim=(0, top))
-    style.label(panel, x=words.title("ssb_over_bmsy"), y=words.title("f_over_fmsy"))
     errors = np.isfinite([across[0][-1], up[0][-1]]).any()
     return {"First year": first, "Last year" + ", with 95% intervals" * bool(errors): last}
 

@@ -27,8 +27,9 @@ def folder(tmp_path_factory):
     return out
 
 
-def test_the_four_files(folder):
+def test_the_files(folder):
     assert sorted(p.name for p in folder.iterdir()) == [
+        "at_age.csv",
         "fit.nc",
         "parameters.csv",
         "series.csv",
