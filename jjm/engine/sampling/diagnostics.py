@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jjm.engine.compiling.cache import imported_without_a_home
+
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
-    import arviz
+    arviz = imported_without_a_home("arviz")
 
 LEAST_ESS = 400
 MOST_RHAT = {"parameter": 1.02, "derived": 1.01}  # by chance alone, some of a thousand parameters pass 1.01
