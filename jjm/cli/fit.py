@@ -42,7 +42,7 @@ def fit(
 
     check_writable(out)
     model = load_model(source, settings)
-    check_spares_inputs(out, ("series.csv", "parameters.csv"), model.inputs.values())
+    check_spares_inputs(out, ("series.csv", "parameters.csv", "at_age.csv"), model.inputs.values())
     if start is not None:
         from jjm.io.formats.jjm.parameters import start_from_par
 
@@ -56,7 +56,7 @@ def fit(
     Thread(target=lambda: [import_module(name) for name in ("pandas", "h5netcdf")]).start()
     with progress(f"Fitting {model.name}") as report:
         result = jjm.fit(model, hessian=hessian, starts=starts, seed=seed, progress=report)
-    jjm.save_fit(result, out)
+    files = jjm.save_fit(result, out)
     print(result)
     if jjm_results is not None:
         # jjmR finds results by the control file's name, which need not be the model's.
@@ -64,4 +64,4 @@ def fit(
         with progress("Reference points and projections for jjmR"):
             written = results.write_jjm_results(result, jjm_results, name=name)
         print(f"\nWrote {', '.join(written)} in {jjm_results}")
-    finish(out, "summary.json, series.csv, parameters.csv and fit.nc", converged=result.converged)
+    finish(out, ", ".join(files), converged=result.converged)
