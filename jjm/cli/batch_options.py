@@ -1,5 +1,6 @@
 """The options, the checkpoint and the output that commands for batches share."""
 
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -41,14 +42,16 @@ class Batch:
 
     def __init__(self, name: str, out: Path, restart: bool, options: "Options") -> None:
         self.name, self.out, self.restart, self.options = name, out, restart, options
-        self.checkpoint = out / f"{name}.checkpoint.jsonl"
+        self.checkpoint, self.former = (out / f"{name}.checkpoint.{ending}" for ending in ("bin", "jsonl"))
 
     @contextmanager
     def running(self, title: str) -> Iterator["Options"]:
         """The options to pass to the analysis."""
-        if self.restart:
+        for path in (self.checkpoint, self.former) if self.restart else ():
             with suppress(OSError):  # opening it will say what is wrong
-                self.checkpoint.unlink()
+                path.unlink()
+        if os.path.exists(self.former):  # of a batch that was begun in format 1
+            self.checkpoint = self.former
         try:
             with progress(title) as report:
                 yield {**self.options, "checkpoint": self.checkpoint, "progress": report}

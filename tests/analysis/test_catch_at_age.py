@@ -15,7 +15,8 @@ from jjm.analysis.reweighting import ta18
 from jjm.analysis.sources import sample_sizes, sources
 from jjm.cli import main
 from jjm.engine.batches import devices
-from jjm.engine.batches.lanes import Lanes, minimise_many
+from jjm.engine.batches.cells import Family
+from jjm.engine.batches.lanes import Lanes, Searches, report_chunk, search_chunk
 from jjm.engine.optimising import curvature
 from jjm.engine.optimising.lbfgs import minimise
 from jjm.engine.results import delta
@@ -140,16 +141,21 @@ def test_a_grid_that_scales_m_by_age_says_that_it_is_another_model(m_by_age):
 
 
 def test_the_hot_programs_lower_for_cuda_with_no_host_callbacks(fit):
-    problems = [fit.model.peel(years).problem for years in (0, 1)]
-    lanes, x = Lanes(problems, 2, devices.available()[:1]), fit.estimate
+    family, x = Family([fit.model.peel(years) for years in (0, 1)]), fit.estimate
+    lanes, problems = Lanes(family, np.eye(2), 2, devices.available()[:1]), family.problems
+    chunk = lanes.chunk(Searches(np.arange(2), np.array([x, x]), 10))
+    searching = (None, lanes.common, lanes.plain, chunk)
+    found = search_chunk.jitted.eval_shape(*searching)
     for program, arguments in {
-        minimise_many: lanes.arguments([0, 1], [x, x], [np.ones(x.size)] * 2, lanes.plain, 10),
-        minimise: (problems[0], x, lanes.plain, np.float64(1e-5), np.int64(10)),
+        search_chunk: searching,
+        report_chunk: (None, "all", lanes.common, chunk, found),
+        minimise: (problems[0], x, lanes.plain.whitener, np.float64(1e-5), np.int64(10)),
         curvature.hessian_products: (problems[0], x, np.eye(curvature.COLUMNS, x.size)),
     }.items():
         exported = jax.export.export(program.jitted, platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",)
-        assert not re.search("custom_call|callback|infeed|outfeed", exported.mlir_module().split("#loc")[0])
+        code = exported.mlir_module().split("#loc")[0].replace("custom_call @mhlo.topk", "")
+        assert not re.search("custom_call|callback|infeed|outfeed", code)
 
 
 def run(*arguments):
@@ -183,15 +189,15 @@ def test_the_commands_write_their_tables(fit, tmp_path):
 
 def test_the_command_resumes_and_refuses_a_changed_grid(fit, tmp_path, capsys):
     jjm.save_fit(fit, tmp_path)
-    stored, checkpoint = jjm.open_fit(tmp_path), tmp_path / "profile.checkpoint.jsonl"
+    stored, checkpoint = jjm.open_fit(tmp_path), tmp_path / "profile.checkpoint.bin"
     jjm.profile(stored, {"M": [0.2, 0.3]}, checkpoint=checkpoint)
-    unfinished = checkpoint.read_text().rpartition("\n")[0]
+    unfinished = checkpoint.read_bytes()[:-1]
     for grid, flags, status, said in [
         ("M=0.2,0.4", [], 2, "the grid has changed"),
         ("M=0.2,0.3", [], 0, "resuming with 1 of 2 done"),
         ("M=0.2,0.4", ["--restart"], 0, "0 of 2 done"),
     ]:
-        checkpoint.write_text(unfinished)
+        checkpoint.write_bytes(unfinished)
         assert run("profile", tmp_path, "--grid", grid, *flags, "--out", tmp_path) == status
         assert said in capsys.readouterr().err
 

@@ -5,7 +5,6 @@ import pytest
 from scipy.optimize import brentq
 
 import jjm
-from jjm.engine.optimising.neighbours import extrapolate
 
 Z = 1.959963984540054
 
@@ -157,18 +156,6 @@ def test_a_fit_on_a_kink_has_profile_intervals():
         return np.min(np.maximum(-8 * (x - 1), 2 * (x - 1)) + 0.5 * (y - x) ** 2) - rise
 
     assert fit.intervals["y"] == pytest.approx((brentq(gap, -5, 1), brentq(gap, 1, 5)), rel=1e-3)
-
-
-def test_starts_are_extrapolated_exactly_for_a_cubic():
-    places = np.array([(i, j) for i in range(5) for j in range(5)], dtype=float)
-
-    def cubic(at):
-        return np.stack([at[..., 0] ** 3 - at[..., 0] * at[..., 1], 1 + at[..., 1] ** 2], axis=-1)
-
-    new = np.array([5.0, 2.0])
-    np.testing.assert_allclose(extrapolate(places, cubic(places), new), cubic(new), atol=1e-8)
-    # Points along a line say nothing of the way across it.
-    np.testing.assert_array_equal(extrapolate(places[:5], cubic(places[:5]), new), cubic(places[2]))
 
 
 def test_random_effects_are_integrated_out_in_every_cell():

@@ -55,9 +55,10 @@ def test_a_stored_posterior_opens_with_its_draws_and_its_model(folder):
     assert objective == pytest.approx(-posterior.sample_stats["lp"].values[0, -1], rel=1e-9)
 
 
-@folders("profile.checkpoint.jsonl")
+@folders("profile.checkpoint.*")
 def test_a_stored_batch_resumes_with_nothing_left_to_fit(folder, tmp_path, monkeypatch):
-    fit, saved = jjm.open_fit(folder), shutil.copy(folder / "profile.checkpoint.jsonl", tmp_path)
+    fit = jjm.open_fit(HERE / "v1" / "production")
+    saved = shutil.copy(next(folder.glob("profile.checkpoint.*")), tmp_path)
     monkeypatch.setattr(batch, "solve", lambda *_: pytest.fail("a saved cell was fitted again"))
     table = jjm.profile(fit, {"r": [0.1, 0.2, 0.3]}, checkpoint=saved)
     assert_numbers_match(table, folder / "profile.csv")
@@ -65,10 +66,14 @@ def test_a_stored_batch_resumes_with_nothing_left_to_fit(folder, tmp_path, monke
 
 def test_every_format_version_has_a_stored_file():
     def version(path):
-        if path.suffix == ".jsonl":
-            return json.loads(path.read_text("utf-8").splitlines()[0])["format_version"]
+        if ".checkpoint" in path.suffixes:
+            return json.loads(path.read_bytes().splitlines()[0])["format_version"]
         with h5netcdf.File(path, "r") as file:
             return int(file.attrs["format_version"])
 
-    for module, name in ((stored_fit, "fit.nc"), (stored_posterior, "posterior.nc"), (checkpoint, "*.jsonl")):
+    for module, name in (
+        (stored_fit, "fit.nc"),
+        (stored_posterior, "posterior.nc"),
+        (checkpoint, "*.checkpoint.*"),
+    ):
         assert set(map(version, HERE.glob(f"v*/*/{name}"))) == set(range(1, module.FORMAT_VERSION + 1))

@@ -3,27 +3,35 @@
 import os
 import sys
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
+from dataclasses import replace
 from time import monotonic
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jjm.engine.batches import devices
+from jjm.engine.batches.cells import Grid, are_alike, kinds_of, part_of, searched
 from jjm.engine.batches.checkpoint import Checkpoint
-from jjm.engine.batches.cluster import MOST_THREADS, Lost, connect, spread
-from jjm.engine.batches.refit import Refit
+from jjm.engine.batches.cluster import MOST_THREADS, Lost, connect, spread, workers_of
+from jjm.engine.batches.finishing import Care
+from jjm.engine.batches.lanes import Reports
+from jjm.engine.batches.preconditioner import Preconditioner
+from jjm.engine.batches.refit import Block, Refit
 from jjm.engine.batches.walk import Patch, solve
 from jjm.engine.compiling.runtime import cores
-from jjm.engine.definition.layout import Indices, Vector
+from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.model import Model
+from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.optimising.search import Progress
+from jjm.engine.optimising.threads import one_blas_thread
 from jjm.errors import InputError
 
 MOST_CELLS = 100_000
 SMALL = 100  # estimated elements, up to which a Hessian and a cold start in every cell cost little
 LEAST_VECTORISED = 16  # on one CPU device, fewer cells do not repay another compilation
-CHUNKS_IN_PATCH = 8  # more would stretch one Hessian too far
+CHUNKS_IN_JOB = 16  # on a cluster: enough to repay a Hessian, and little to lose with a worker
 QUIET_SECONDS = 10.0
 
 
@@ -40,11 +48,13 @@ class Options(TypedDict, total=False):
 def refit(
     cells: Sequence[Model],
     *,
-    origin: Vector | None = None,
-    places: Any = None,
+    origin: ArrayLike | None = None,
+    places: ArrayLike | None = None,
     errors: bool = False,
     other_starts: bool = True,
     identity: tuple[Sequence[Model], Mapping[str, Any]] | None = None,
+    preconditioner: Preconditioner | None = None,
+    reports: Reports = "all",
     device: str | None = None,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -54,12 +64,16 @@ def refit(
     """Fit every cell. One that fails is marked so, and changes no other.
 
     Args:
-        origin: A flat vector to start from, usually the base fit's. Without it each cell takes its own start.
+        origin: A flat vector to start from, usually the base fit's, or one for each cell [cells, elements].
+            Without it each cell takes its own start.
         places: Coordinates [cells, axes] along which the optimum changes smoothly, such as a grid's.
         errors: Compute standard errors, at a Hessian a cell.
         other_starts: False keeps every cell to its one start, as a study of starts must.
         identity: The models and the settings that the cells come from, which a checkpoint is checked by.
             By default it is checked by the cells themselves.
+        preconditioner: Carries a Hessian from one call to the next, on this machine. With it, cells that
+            estimate slightly different elements share one too.
+        reports: "losses" lets results go without expected values, and "none" without derived ones too.
         device: "cpu" or "gpu". By default, what JAX chooses.
         client: A Dask client, or the address of its scheduler.
         checkpoint: A file in which to save cells as they finish, and from which to resume.
@@ -72,35 +86,43 @@ def refit(
     report = progress or _when_long()
     # On a cluster, it is the workers that need the device.
     with connect(client) as client, devices.using(device if client is None else None):
-        store, done = None, {}
+        store, blocks = None, []
         if checkpoint is not None:
             models, design = identity or (cells, {})
             design = {**design, "number of cells": len(cells), "errors": errors, "thoroughness": thorough}
             store = Checkpoint(checkpoint, models, design)
-            done = {number: Refit.from_record(record) for number, record in store.resume().items()}
-        tally = _Tally(len(cells), done, report)
-        todo = [number for number in range(len(cells)) if number not in done]
-        plan = _Plan(origin, places, errors, other_starts, thorough, device, client)
+            blocks = store.resume(cells)
+        tally = _Tally(len(cells), blocks, report)
+        todo = np.flatnonzero(~tally.done)
+        origin, places = (None if each is None else np.asarray(each, float) for each in (origin, places))
+        plan = _Plan(origin, places, errors, other_starts, thorough, reports, preconditioner, device, client)
         patches = [patch for numbers in _by_structure(cells, todo) for patch in plan.patches(cells, numbers)]
-        with closing(_solved(patches, client)) as arrivals:
-            for patch, results in arrivals:
-                if isinstance(results, Lost):  # not saved, so that resuming tries them again
-                    results = {n: Refit.failed(cells[n], results.reason) for n in patch.numbers}
-                elif store is not None:
-                    store.save({n: vars(each) for n, each in results.items()})
-                done |= results
-                tally.add(results)
-    return [done[number] for number in range(len(cells))]
+        # Other threads run the next chunks while this one saves the last.
+        with closing(_solved(patches, client, report)) as arrivals:
+            for patch, arrival in arrivals:
+                if isinstance(arrival, Lost):  # not saved, so that resuming tries them again
+                    missing = patch.numbers[~tally.done[patch.numbers]]
+                    new = [Block.of(n, Refit.failed(cells[n], arrival.reason)) for n in missing]
+                else:
+                    new = [arrival]
+                    if store is not None:
+                        store.save(arrival, last=len(arrival.numbers) >= np.sum(~tally.done))
+                blocks += new
+                tally.add(new)
+    results = dict(each for block in blocks for each in block.refits(cells))
+    return [results[number] for number in range(len(cells))]
 
 
 class _Plan(NamedTuple):
     """The arguments of `refit` that decide how cells are grouped and searched."""
 
-    origin: Vector | None
-    places: Any
+    origin: np.ndarray | None
+    places: Matrix | None
     errors: bool
     other_starts: bool
     thorough: bool | None
+    reports: Reports
+    preconditioner: Preconditioner | None
     device: str | None
     client: Any
 
@@ -108,18 +130,58 @@ class _Plan(NamedTuple):
         """Patches of the cells with these numbers, which share a structure."""
         careful = _needs_care(cells[numbers[0]]) if self.thorough is None else self.thorough
         rivals = self.other_starts and (careful or self.origin is None)
-        width, count = _shape([cells[n] for n in numbers], self.device, self.client)
-        settings = (self.errors, bool(self.errors or careful), rivals, width, self.device)
+        care = Care(self.errors, bool(self.errors or careful), rivals)
+        vectorised, count, sharers = self._shape(part_of(cells, numbers))
         for part in _split(numbers, self.places, count):
-            at = None if self.places is None else np.asarray(self.places, dtype=float)[part]
-            yield Patch(part.tolist(), [cells[n] for n in part], at, self.origin, *settings)
+            yield Patch(
+                numbers=part,
+                cells=part_of(cells, part),
+                places=None if self.places is None else self.places[part],
+                origin=self.origin if self.origin is None or self.origin.ndim == 1 else self.origin[part],
+                care=care,
+                reports=self.reports,
+                vectorised=vectorised,
+                device=self.device,
+                sharers=sharers,
+                preconditioner=self.preconditioner,
+            )
+
+    def _shape(self, cells: Sequence[Model]) -> tuple[bool, int, int]:
+        """Whether to vectorise, the number of patches, and how many of them may share a device."""
+        if searched(kinds_of(cells)[0]) is None:
+            return False, len(cells), 1
+        if self.client is None:
+            here = devices.available()
+            accelerated = here[0].platform != "cpu"
+            spacious, sharers = accelerated or len(here) > 1, 1
+            workers = 1 if spacious else min(cores(), MOST_THREADS)
+        else:
+            workers, sharers, accelerated = workers_of(self.client, self.device)
+            spacious = accelerated
+        # Cells that are not alike need Hessians of their own, which are then most of the work.
+        carried = self.preconditioner is not None
+        repays = len(cells) >= LEAST_VECTORISED and (carried or are_alike(cells))
+        if len(cells) == 1 or not (spacious or repays):
+            return False, 1 if carried else min(workers, len(cells)), sharers
+        if self.client is None:
+            return True, 1, sharers
+        chunks = len(cells) / (devices.ACCELERATOR_LANES if accelerated else devices.CPU_LANES)
+        count = -(-chunks // (CHUNKS_IN_JOB * workers)) * workers
+        return True, int(min(count, max(chunks, 1))), sharers
 
 
-def _solved(patches: list[Patch], client: Any) -> Generator[tuple[Patch, dict[int, Refit] | Lost]]:
+def _solved(patches: list[Patch], client: Any, report: Progress) -> Generator[tuple[Patch, Block | Lost]]:
     """Results as they arrive, each with its patch."""
-    on_cpu = devices.available()[0].platform == "cpu"
-    threads = min(cores(), MOST_THREADS, len(patches)) if on_cpu else 1
-    with _own_core_each(threads), closing(spread(solve, patches, client, threads=threads)) as arrivals:  # type: ignore[type-var]
+    threads = 1
+    if client is None and patches:
+        on_cpu = devices.available()[0].platform == "cpu"
+        # On an accelerator, one thread prepares a chunk while another's runs.
+        threads = min(cores(), MOST_THREADS) if on_cpu else 2
+        threads = 1 if on_cpu and len(devices.available()) > 1 else threads
+        patches = [replace(patch, threads=max(threads // len(patches), 1)) for patch in patches]
+    side_by_side = min(threads, len(patches))
+    arrivals = spread(solve, patches, client, threads=side_by_side, report=report)
+    with one_blas_thread(), closing(arrivals):
         for number, results in arrivals:
             yield patches[number], results
 
@@ -127,22 +189,26 @@ def _solved(patches: list[Patch], client: Any) -> Generator[tuple[Patch, dict[in
 class _Tally:
     """Reports how many cells are done, at most once a second."""
 
-    def __init__(self, total: int, resumed: Mapping[int, Refit], report: Progress) -> None:
-        self.total, self.resumed, self.done, self.report = total, len(resumed), len(resumed), report
-        self.failures = sum(not each.converged for each in resumed.values())
-        self.began, self.shown = monotonic(), 0.0
-        report(f"resuming with {self.done} of {total} done" if resumed else f"0 of {total} done")
+    def __init__(self, total: int, resumed: Sequence[Block], report: Progress) -> None:
+        self.done, self.failed, self.report = np.zeros(total, bool), np.zeros(total, bool), report
+        self._mark(resumed)
+        self.resumed, self.began, self.shown = int(self.done.sum()), monotonic(), 0.0
+        report(f"resuming with {self.resumed} of {total} done" if resumed else f"0 of {total} done")
 
-    def add(self, results: Mapping[int, Refit]) -> None:
-        self.done += len(results)
-        self.failures += sum(not each.converged for each in results.values())
-        if monotonic() - self.shown < 1.0 and self.done < self.total:
+    def _mark(self, blocks: Sequence[Block]) -> None:
+        for block in blocks:
+            self.done[block.numbers], self.failed[block.numbers] = True, ~block.converged
+
+    def add(self, blocks: Sequence[Block]) -> None:
+        self._mark(blocks)
+        done, total = int(self.done.sum()), self.done.size
+        if monotonic() - self.shown < 1.0 and done < total:
             return
         self.shown = monotonic()
-        text = f"{self.done} of {self.total} done"
-        if self.failures:
-            text += f", {self.failures} not converged"
-        left = (self.shown - self.began) * (self.total - self.done) / (self.done - self.resumed)
+        text = f"{done} of {total} done"
+        if self.failed.any():
+            text += f", {self.failed.sum()} not converged"
+        left = (self.shown - self.began) * (total - done) / max(done - self.resumed, 1)
         if left >= 1:
             text += f", about {left:.0f} s left"
         self.report(text)
@@ -177,49 +243,24 @@ def _when_long() -> Progress:
     return report
 
 
-def _own_core_each(threads: int) -> Any:
-    """With a patch on every core, LAPACK's own threads would only spin and wait."""
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1, "blas") if threads > 1 else nullcontext()
-
-
-def _by_structure(cells: Sequence[Model], numbers: list[int]) -> Iterator[Indices]:
+def _by_structure(cells: Sequence[Model], numbers: Indices) -> Iterator[Indices]:
     """The cells that can share a compiled program."""
-    groups: dict[Any, list[int]] = {}
-    for number in numbers:
+    if isinstance(cells, Grid):
+        return iter([numbers] if numbers.size else [])
+    groups: dict[object, list[int]] = {}
+    for number in numbers.tolist():
         cell = cells[number]
         shapes = tuple((array.shape, array.dtype) for array in cell.problem.arrays)
-        groups.setdefault((cell.problem.structure, shapes, bool(cell.random.any())), []).append(number)
+        integrated = bool((cell.random & cell.free).any())
+        groups.setdefault((cell.problem.structure, shapes, integrated), []).append(number)
     return map(np.array, groups.values())
 
 
-def _shape(cells: Sequence[Model], device: str | None, client: Any) -> tuple[int, int]:
-    """The lanes to each device, 0 for the single fit's program, and the number of patches."""
-    if client is None:
-        here = devices.available()
-        accelerated, sharing = here[0].platform != "cpu", len(here)
-        workers = 1 if accelerated or sharing > 1 else min(cores(), MOST_THREADS)
-    else:
-        accelerated, sharing, workers = device == "gpu", 1, max(sum(client.nthreads().values()), 1)
-    alike = all(np.array_equal(cell.free, cells[0].free) for cell in cells)
-    if cells[0].random.any():
-        return 0, len(cells)
-    # Cells that are not alike need Hessians of their own, which are then most of the work.
-    if len(cells) == 1 or (not accelerated and sharing == 1 and (len(cells) < LEAST_VECTORISED or not alike)):
-        return 0, min(workers, len(cells))
-    memory = None if client else (here[0].memory_stats() or {}).get("bytes_limit")
-    width = devices.lanes_for(cells[0].problem, -(-len(cells) // sharing), accelerated, memory)
-    chunks = len(cells) / (width * sharing)
-    count = -(-chunks // (CHUNKS_IN_PATCH * workers)) * workers
-    return width, int(min(count, max(chunks, 1)))
-
-
-def _split(numbers: Indices, places: Any, count: int) -> list[Indices]:
+def _split(numbers: Indices, places: Matrix | None, count: int) -> list[Indices]:
     """Compact patches of about one size, by halving the longest side. Each is ordered from its middle out."""
     if places is None:
         return np.array_split(numbers, count)
-    at = np.asarray(places, dtype=float)[numbers]
+    at = places[numbers]
     if count == 1:
         middle = at[np.linalg.norm(at - at.mean(axis=0), axis=1).argmin()]
         return [numbers[np.argsort(np.linalg.norm(at - middle, axis=1), kind="stable")]]

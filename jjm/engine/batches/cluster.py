@@ -1,26 +1,22 @@
 """Independent jobs over this machine's cores, or over the workers of a Dask cluster."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import islice
 from queue import SimpleQueue
-from types import GeneratorType
 from typing import Any, NamedTuple
 
+from jjm.engine.batches import devices
+from jjm.engine.batches.dispatch import Dispatcher
+from jjm.engine.batches.dispatch import Lost as Lost
 from jjm.engine.compiling.runtime import cores
+from jjm.engine.optimising.search import Progress
 from jjm.errors import InputError
 
 CONNECT_SECONDS = 10
 MOST_THREADS = 8  # each holds a Hessian, and Python's lock limits the gain
-LEAST_QUEUED = 64  # jobs at the scheduler, so that workers that join later find work
-
-
-class Lost(NamedTuple):
-    """In place of the result of a job that was on one dying worker after another."""
-
-    reason: str
 
 
 @contextmanager
@@ -45,32 +41,49 @@ def connect(client: Any) -> Iterator[Any]:
         yield connected
 
 
+class Workers(NamedTuple):
+    threads: int  # in all
+    sharers: int  # the most on one machine, whose jobs share its device
+    accelerated: bool
+
+
+def workers_of(client: Any, device: str | None) -> Workers:
+    """What a cluster has at present. One that has no workers yet counts as one thread."""
+    by_host = Counter[str]()
+    for address, threads in client.nthreads().items():
+        by_host[address.rpartition(":")[0]] += threads
+    accelerated = device == "gpu"
+    if device is None and by_host:
+        answers = client.run(devices.is_accelerated, on_error="ignore")
+        accelerated = bool(answers) and all(answers.values())
+    return Workers(max(by_host.total(), 1), max(by_host.values(), default=1), accelerated)
+
+
 def spread(
-    function: Callable[[Any], Any], jobs: Iterable[Any], client: Any = None, *, threads: int | None = None
-) -> Iterator[tuple[int, Any]]:
+    function: Callable[[Any], Any],
+    jobs: Iterable[Any],
+    client: Any = None,
+    *,
+    threads: int | None = None,
+    report: Progress | None = None,
+) -> Generator[tuple[int, Any]]:
     """The number and result of each job, as they finish. A generator function gives a result for each yield.
 
-    Dask gives the job of a worker that dies to another. One that keeps killing workers comes back as `Lost`.
+    The job of a worker that dies begins again on another, so what it had yielded comes again. One that keeps
+    killing workers comes back as `Lost`. `report` is told when a cluster keeps the jobs waiting.
     """
     if client is None:
         return _over_threads(function, jobs, threads or min(cores(), MOST_THREADS))
-    return _over_workers(function, jobs, client)
-
-
-def _results(function: Callable[[Any], Any], job: Any) -> Iterator[Any]:
-    result = function(job)
-    return result if isinstance(result, GeneratorType) else iter([result])
-
-
-def _all_results(function: Callable[[Any], Any], job: Any) -> list[Any]:
-    return list(_results(function, job))
+    return Dispatcher(function, jobs, client, report).results()
 
 
 def _over_threads(
     function: Callable[[Any], Any], jobs: Iterable[Any], count: int
-) -> Iterator[tuple[int, Any]]:
+) -> Generator[tuple[int, Any]]:
     arrivals: SimpleQueue[Any] = SimpleQueue()
     numbered, taking, stop = enumerate(jobs), threading.Lock(), threading.Event()
+    # A thread may work on while its last result is being saved, but gets no further ahead than that.
+    room = threading.Semaphore(count)
 
     def work() -> None:
         while not stop.is_set():
@@ -78,7 +91,9 @@ def _over_threads(
                 number, job = next(numbered, (None, None))
             if number is None:
                 return
-            for result in _results(function, job):
+            outcome = function(job)
+            for result in outcome if isinstance(outcome, Generator) else [outcome]:
+                room.acquire()
                 arrivals.put((number, result))
                 if stop.is_set():
                     return
@@ -87,55 +102,15 @@ def _over_threads(
         try:
             for _ in range(count):
                 pool.submit(work).add_done_callback(arrivals.put)
-            while count:
-                if isinstance(arrival := arrivals.get(), tuple):
+            running = count
+            while running:
+                arrival = arrivals.get()
+                if isinstance(arrival, tuple):
                     yield arrival
+                    room.release()
                 else:
                     arrival.result()  # a thread has ended; this raises what it raised
-                    count -= 1
+                    running -= 1
         finally:
             stop.set()
-
-
-class _Parcel:
-    """Hides a job from Dask, which would otherwise take it apart in search of futures."""
-
-    def __init__(self, function: Callable[[Any], Any], job: Any) -> None:
-        self.function, self.job = function, job
-
-    def __call__(self) -> list[Any]:
-        return _all_results(self.function, self.job)
-
-
-def _over_workers(
-    function: Callable[[Any], Any], jobs: Iterable[Any], client: Any
-) -> Iterator[tuple[int, Any]]:
-    from concurrent.futures import CancelledError
-    from uuid import uuid4
-
-    from distributed import KilledWorker, as_completed
-
-    numbered, waiting = enumerate(jobs), dict[Any, int]()
-    finished = as_completed(loop=client.loop)
-
-    def submit(count: int) -> None:
-        for number, job in islice(numbered, count):
-            future = client.submit(_Parcel(function, job), key=f"jjm-{uuid4().hex}")
-            waiting[future] = number
-            finished.add(future)
-
-    try:
-        submit(max(LEAST_QUEUED, 2 * sum(client.nthreads().values())))
-        for future in finished:
-            number = waiting.pop(future)
-            try:
-                results = future.result()
-            except KilledWorker:
-                results = [Lost("every worker that took this job died; they may need more memory")]
-            except CancelledError as error:
-                raise InputError(f"the Dask scheduler was lost, or the job was cancelled: {error}") from None
-            submit(1)
-            yield from ((number, result) for result in results)
-    finally:
-        for future in waiting:
-            future.release()
+            room.release(2 * count)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jjm.engine.batches.prediction import MOST_TERMS
 from jjm.engine.definition.problem import Problem
 from jjm.engine.optimising.lbfgs import MEMORY
 from jjm.errors import InputError, suggest
@@ -15,7 +16,7 @@ KINDS = ("cpu", "gpu")
 CPU_LANES = 8  # enough for matrix products; more only wait longer for the slowest
 ACCELERATOR_LANES = 256
 MEMORY_SHARE = 0.25  # of a device's memory, which leaves room for Hessians and a wrong estimate
-CPU_BYTES, ACCELERATOR_BYTES = 2**30, 8 * 2**30  # for a device that reports no limit, or is a worker's
+CPU_BYTES, ACCELERATOR_BYTES = 2**30, 8 * 2**30  # for a device that reports no limit
 TAPE = 30  # numbers that a gradient keeps for each number of the data, generously
 
 
@@ -51,8 +52,15 @@ def using(kind: str | None) -> Iterator[None]:
         jax.config.update("jax_default_device", before)
 
 
-def lanes_for(problem: Problem, cells: int, accelerated: bool, memory: int | None) -> int:
-    """How many of its cells one device should run at once, given the bytes that it has."""
-    numbers = (6 * MEMORY + 20) * np.size(problem.free) + TAPE * sum(np.size(a) for a in problem.arrays)
-    room = MEMORY_SHARE * (memory or (ACCELERATOR_BYTES if accelerated else CPU_BYTES))
+def is_accelerated() -> bool:
+    return available()[0].platform != "cpu"
+
+
+def lanes_for(problem: Problem, cells: int, device: jax.Device, sharers: int = 1) -> int:
+    """How many of its cells a device should run at once, when so many batches may share its memory."""
+    accelerated = device.platform != "cpu"
+    memory = (device.memory_stats() or {}).get("bytes_limit")
+    room = MEMORY_SHARE * ((memory or ACCELERATOR_BYTES) / sharers if accelerated else CPU_BYTES)
+    leaves = sum(np.size(leaf) for leaf in jax.tree.leaves(problem))
+    numbers = (6 * MEMORY + 20 + 2 * MOST_TERMS) * np.size(problem.free) + TAPE * leaves
     return max(min(ACCELERATOR_LANES if accelerated else CPU_LANES, int(room / (8 * numbers)), cells), 1)

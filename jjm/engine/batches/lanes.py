@@ -1,122 +1,234 @@
-"""Many searches as one compiled, vectorised program, sharded over devices.
+"""A chunk of cells on a device: starts, searches and reports as vectorised programs, sharded over devices.
 
-The searches share one preconditioner, so that its dense products are matrix products, and share all the
-data in which their problems do not differ.
+A chunk goes up as one matrix and comes back as one. Its searches share one preconditioner, so that the dense
+products are matrix products, and share all the data in which their problems do not differ.
 """
 
-import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jjm.engine.batches.cells import Family
+from jjm.engine.batches.packing import Array, Key, Packed, of_kind
+from jjm.engine.batches.prediction import Anchors, predict
 from jjm.engine.compiling.program import program
-from jjm.engine.definition.layout import Vector
+from jjm.engine.compiling.runtime import in_background
+from jjm.engine.definition.bounds import Box
+from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.definition.problem import Problem
+from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.optimising.lbfgs import Point, Whitener, minimise
-from jjm.engine.optimising.search import TOLERANCE
+from jjm.engine.optimising.search import TOLERANCE, Search
+from jjm.engine.results import delta
 
 AXIS = "lanes"
 
+T = TypeVar("T")
+Lane = Mapping[Key, Array]  # one cell's part of a chunk
+Reports = Literal["all", "losses", "none"]  # "losses" leaves out expected values; "none", all but components
 
-class Lane(NamedTuple):
-    """What one search has to itself. In a chunk, every leaf has a leading axis of lanes."""
 
-    arrays: tuple[Any, ...]  # None where the problems agree
-    free: Any
-    box: Any
-    start: Any
-    scale: Any
+class Guide(NamedTuple):
+    """What a chunk's searches take from solved cells. It stays on the device from chunk to chunk."""
+
+    whitener: Whitener
+    anchors: Anchors | None  # None where the cells have no places
+
+
+def _over_lanes(mesh: Mesh | None, one: Callable[[T, Lane], Lane], shared: T, *chunks: Packed) -> Packed:
+    """Every device loops over its own lanes and never waits for another."""
+
+    def many(shared: T, chunks: Sequence[Packed]) -> Packed:
+        lanes = {key: array for chunk in chunks for key, array in chunk.arrays().items()}
+        return Packed.of(jax.vmap(lambda lane: OrderedDict(one(shared, lane)))(lanes))
+
+    if mesh is None:
+        return many(shared, chunks)
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    sharded = jax.shard_map(many, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    return sharded(shared, chunks)
+
+
+def _own_problem(common: Problem, lane: Lane) -> Problem:
+    leaves, tree = jax.tree.flatten(common)
+    own = of_kind(lane, "leaf")
+    return jax.tree.unflatten(tree, [own.get(str(i), leaf) for i, leaf in enumerate(leaves)])
+
+
+@program(once=True)
+def _start(free: Array, box: Box, anchors: Anchors, scale: Array, place: Array, given: Array) -> Array:
+    """The predicted start, or the one given while there are no anchors."""
+
+    def predicted() -> jax.Array:
+        x, nearest = predict(anchors, place, scale)
+        within = (x > box.lower) & (x < box.upper)
+        return jnp.where(free, jnp.where(within, x, nearest), given)
+
+    return jax.lax.cond(anchors.filled > 0, predicted, lambda: given)
+
+
+def _as_lane(point: Point) -> dict[Key, Array]:
+    fields = {"estimate" if name == "x" else name: value for name, value in point._asdict().items()}
+    components = {("components", name): value for name, value in fields.pop("components").items()}
+    return {(kind, ""): value for kind, value in fields.items()} | components
+
+
+def points_of(found: Packed) -> list[Point]:
+    """Each row's search, for cells that go on one at a time."""
+    points = []
+    arrays = found.arrays()
+    for row in range(len(found.matrix)):
+        lane = {key: array[row] for key, array in arrays.items()}
+        fields = {name: lane[name, ""] for name in Point._fields if (name, "") in lane}
+        points.append(Point(x=lane["estimate", ""], components=of_kind(lane, "components"), **fields))
+    return points
 
 
 @program(static_argnums=(0,))
-def minimise_many(mesh: Mesh | None, common: Problem, chunk: Lane, whitener: Whitener, budget: Any) -> Point:
-    """`minimise` for each lane. Every device loops over its own lanes and never waits for another."""
+def search_chunk(mesh: Mesh | None, common: Problem, guide: Guide, chunk: Packed) -> Packed:
+    """Each lane's start, and `minimise` from it."""
 
-    def one(common: Problem, lane: Lane, whitener: Whitener, budget: Any) -> Point:
-        arrays = tuple(a if own is None else own for a, own in zip(common.arrays, lane.arrays, strict=True))
-        problem = Problem(arrays, lane.free, lane.box, common.structure)
-        return minimise.function(problem, lane.start, whitener._replace(scale=lane.scale), TOLERANCE, budget)
+    def one(shared: tuple[Problem, Guide], lane: Lane) -> Lane:
+        problem, (whitener, anchors) = _own_problem(shared[0], lane), shared[1]
+        start = lane["start", ""]
+        if anchors is not None:
+            start = _start.function(
+                problem.free, problem.box, anchors, whitener.scale, lane["place", ""], start
+            )
+        whitener = whitener._replace(scale=whitener.scale * lane["scale", ""])
+        return _as_lane(minimise.function(problem, start, whitener, TOLERANCE, lane["budget", ""]))
 
-    many = jax.vmap(one, (None, 0, None, None))
-    if mesh is not None:
-        whole, split = PartitionSpec(), PartitionSpec(AXIS)
-        specs = (whole, split, whole, whole)
-        many = jax.shard_map(many, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return many(common, chunk, whitener, budget)
+    return _over_lanes(mesh, one, (common, guide), chunk)
+
+
+@program(static_argnums=(0, 1))
+def report_chunk(
+    mesh: Mesh | None, reports: Reports, common: Problem, chunk: Packed, found: Packed
+) -> Packed:
+    """`found`, with what the model says at each lane's estimates."""
+
+    def one(common: Problem, lane: Lane) -> Lane:
+        problem, x = _own_problem(common, lane), lane["estimate", ""]
+        said = {(column.kind, column.name): lane[column.kind, column.name] for column in found.columns}
+        said["on_bound", ""] = jnp.any(problem.free & problem.box.touches(x))
+        if reports == "none":
+            return said
+        derived, _, pointwise = delta.describe(problem, x)
+        said |= {("derived", name): value for name, value in derived.items()}
+        for kind in ("expected", "loss") if reports == "all" else ("loss",):
+            said |= {(kind, name): parts[kind] for name, parts in pointwise.items()}
+        return said
+
+    return _over_lanes(mesh, one, common, chunk, found)
+
+
+class Searches(NamedTuple):
+    """Some searches to make. Each array has a row for each."""
+
+    cells: Indices  # numbers in the family
+    starts: Matrix  # a guide that has anchors overrides the estimated elements
+    budget: int  # evaluations
+    scales: Matrix | None = None  # multiply the whitener's
 
 
 class Lanes:
-    """Runs searches of problems that have one structure, `width` at a time.
+    """Runs a family's searches `width` at a time.
 
-    A width of 1 takes the single fit's program, so that a few cells compile nothing new.
+    A lone search takes the single fit's program, so that a few cells compile next to nothing.
     """
 
-    def __init__(self, problems: Sequence[Problem], width: int, devices: Sequence[Any]) -> None:
-        self.problems, self.width = problems, width
+    def __init__(
+        self, family: Family, places: Matrix | None, width: int, devices: Sequence[jax.Device]
+    ) -> None:
+        self.family, self.places, self.width = family, places, width
         self.mesh = Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
-        first = problems[0]
-        self.differs = [
-            any(p.arrays[i] is not a and not np.array_equal(p.arrays[i], a, equal_nan=True) for p in problems)
-            for i, a in enumerate(first.arrays)
-        ]
-        arrays = tuple(None if own else a for a, own in zip(first.arrays, self.differs, strict=True))
-        self.common = self._placed(dataclasses.replace(first, arrays=arrays, free=None, box=None))  # type: ignore[arg-type]
-        self.plain = Whitener.diagonal(np.ones(np.size(first.free)))
+        self.common = self.placed(family.problem(0))
+        self.no_anchors = None if places is None else Anchors.none(places.shape[1], family.free.size)
+        self.plain = self.placed(Guide(Whitener.diagonal(np.ones(family.free.size)), self.no_anchors))
 
-    def _placed(self, tree: Any, *axes: str) -> Any:
+    def placed(self, tree: T, *axes: str) -> T:
         return jax.device_put(tree, self.mesh and NamedSharding(self.mesh, PartitionSpec(*axes)))
 
-    def arguments(
-        self, which: Sequence[int], starts: Any, scales: Any, whitener: Whitener, budget: int
-    ) -> tuple[Any, ...]:
-        """What `minimise_many` takes for one chunk. Spare lanes repeat the first."""
-        lanes = []
-        for i, start, scale in zip(which, starts, scales, strict=True):
-            problem = self.problems[i]
-            arrays = tuple(a if own else None for a, own in zip(problem.arrays, self.differs, strict=True))
-            lanes.append(Lane(arrays, problem.free, problem.box, start, scale))
-        lanes += lanes[:1] * (self.width - len(lanes))
-        chunk = jax.tree.map(lambda *leaves: np.stack(leaves), *lanes)
-        return self.mesh, self.common, self._placed(chunk, AXIS), self._placed(whitener), np.int64(budget)
+    def chunk(self, searches: Searches) -> Packed:
+        """Up to `width` searches, on the device. Spare lanes repeat the first, for one evaluation."""
+        used = np.arange(self.width) < len(searches.cells)
+        rows = np.where(used, np.arange(self.width), 0)
+        cells, starts = searches.cells[rows], searches.starts[rows]
+        arrays: dict[Key, Array] = {
+            ("start", ""): starts,
+            ("scale", ""): np.ones_like(starts) if searches.scales is None else searches.scales[rows],
+            ("budget", ""): np.where(used, searches.budget, 1),
+        }
+        if self.places is not None:
+            arrays["place", ""] = self.places[cells]
+        arrays |= {("leaf", str(i)): leaf for i, leaf in self.family.own_leaves(cells).items()}
+        return self.placed(Packed.of(arrays), AXIS)
 
-    def run(
-        self,
-        which: Sequence[int],
-        starts: Sequence[Vector],
-        whitener: Whitener,
-        budget: int,
-        scales: Any = None,
+    def run(self, searches: Searches, guide: Guide, reports: Reports | None = None) -> Packed:
+        """Where one chunk's searches end, a row for each, and any `reports` there."""
+        if reports is None and len(searches.cells) == 1 and self.mesh is None:
+            return self._alone(searches, guide)
+        chunk = self.chunk(searches)
+        found = search_chunk(self.mesh, self.common, guide, chunk)
+        if reports is not None:
+            found = report_chunk(self.mesh, reports, self.common, chunk, found)
+        return jax.device_get(found).rows(slice(len(searches.cells)))
+
+    def _start_alone(self, cell: int, given: Vector, guide: Guide) -> Vector:
+        if self.places is None or guide.anchors is None or not np.asarray(guide.anchors.filled):
+            return given
+        problem, scale = self.family.problem(cell), guide.whitener.scale
+        return np.asarray(_start(problem.free, problem.box, guide.anchors, scale, self.places[cell], given))
+
+    def _alone(self, searches: Searches, guide: Guide) -> Packed:
+        (cell,), whitener = searches.cells, guide.whitener
+        problem = jax.device_put(self.family.problem(cell))
+        start = self._start_alone(cell, searches.starts[0], guide)
+        if searches.scales is not None:
+            whitener = whitener._replace(scale=np.asarray(whitener.scale) * searches.scales[0])
+        point = minimise(problem, start, whitener, np.float64(TOLERANCE), np.int64(searches.budget))
+        return Packed.of({key: value[None] for key, value in _as_lane(jax.device_get(point)).items()})
+
+    def compile_ahead(self, reports: Reports | None) -> None:
+        """Begin on the programs in other threads, while this one fits a first cell."""
+        first = np.zeros(1, dtype=int)
+        chunk = self.chunk(Searches(first, self.family.stacked("start", first), 1))
+
+        def both() -> None:
+            found = search_chunk(self.mesh, self.common, self.plain, chunk)
+            if reports is not None:
+                report_chunk(self.mesh, reports, self.common, chunk, found)
+
+        in_background(both)
+
+    def approach(
+        self, cells: Indices, starts: Matrix, phased: bool, anchors: Anchors | None = None
     ) -> list[Point]:
-        """Search the problems numbered `which`, each for at most `budget` evaluations."""
-        scales = [whitener.scale] * len(which) if scales is None else scales
+        """`Search.approach` for any number of searches. Any `anchors` override the starts."""
         points = []
-        for begin in range(0, len(which), self.width):
+        for begin in range(0, len(cells), self.width):
             part = slice(begin, begin + self.width)
-            if len(which[part]) == 1 and self.mesh is None:
-                problem, own = (
-                    jax.device_put(self.problems[which[begin]]),
-                    whitener._replace(scale=scales[begin]),
-                )
-                alone = minimise(problem, starts[begin], own, np.float64(TOLERANCE), np.int64(budget))
-                points.append(jax.device_get(alone))
-                continue
-            arguments = self.arguments(which[part], starts[part], scales[part], whitener, budget)
-            leaves, tree = jax.tree.flatten(jax.device_get(minimise_many(*arguments)))
-            points += [jax.tree.unflatten(tree, [a[i] for a in leaves]) for i in range(len(which[part]))]
+            points += self._approach(cells[part], starts[part], phased, anchors or self.plain.anchors)
         return points
 
-    def approach(self, which: Sequence[int], starts: Sequence[Vector], phases: Any) -> list[Point]:
-        """`Search.approach` for each lane. `phases` is [lanes, elements] or [lanes]."""
-        free = np.array([self.problems[i].free for i in which])
-        phases = np.where(free, np.maximum(np.reshape(phases, (len(which), -1)), 1), 0)
+    def _approach(self, cells: Indices, starts: Matrix, phased: bool, anchors: Anchors | None) -> list[Point]:
+        free = np.array([self.family.problem(cell).free for cell in cells])
+        phases = np.where(free, np.maximum(self.family.stacked("phase", cells), 1) if phased else 1, 0)
+        if len(cells) == 1 and free.any():
+            search = Search(self.family.problem(cells[0]))
+            start = self._start_alone(cells[0], starts[0], self.plain._replace(anchors=anchors))
+            return [search.approach(start, phases[0])._replace(evaluations=search.evaluations)]
         scales = np.maximum(1.0, np.abs(starts) / 10)
-        numbers, spent = np.unique(phases[free]) if free.any() else [1], np.zeros(len(which), dtype=int)
+        numbers, spent = np.unique(phases[free]) if free.any() else [1], np.zeros(len(cells), dtype=int)
+        guide = self.plain._replace(anchors=anchors)
         for number in numbers:
             budget = max(100, free.sum(axis=1).max() // 2) if number == numbers[-1] else 100
-            points = self.run(which, starts, self.plain, budget, scales * (phases <= number))
-            starts = [point.x for point in points]
+            points = points_of(self.run(Searches(cells, starts, budget, scales * (phases <= number)), guide))
+            starts, guide = np.array([point.x for point in points]), self.plain
             spent += [point.evaluations for point in points]
         return [point._replace(evaluations=count) for point, count in zip(points, spent, strict=True)]

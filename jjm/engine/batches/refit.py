@@ -1,15 +1,22 @@
-"""`Refit`: what a batch keeps of each cell's fit."""
+"""What a batch keeps of its fits: a `Block` of cells while it runs, and a `Refit` for each at the end."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from jjm.engine.definition.layout import Vector
+from jjm.engine import fitting
+from jjm.engine.batches.packing import Key, Packed, of_kind
+from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.definition.model import Model
-from jjm.engine.optimising.search import VERIFIED
+from jjm.engine.optimising.search import VERIFIED, Minimum, Search
+from jjm.engine.results.conclusion import conclude
 from jjm.engine.results.result import Fit
 
+_NUMBERS = ("objective", "max_gradient", "evaluations")
+_VECTORS = ("estimate", "errors")
 _ARRAYS = ("derived", "derived_errors", "expected", "loss")
 
 
@@ -21,7 +28,7 @@ class Refit:
     objective: float = np.nan
     max_gradient: float = np.nan
     evaluations: int = 0
-    warnings: list[str]
+    warnings: Sequence[str]
     estimate: Vector  # [elements]
     errors: Vector | None = None  # [elements], if they were asked for
     components: dict[str, float] = field(default_factory=dict)
@@ -56,12 +63,82 @@ class Refit:
     def failed(cls, model: Model, reason: str) -> "Refit":
         return cls(status="failed", warnings=[reason], estimate=np.full(model.start.size, np.nan))
 
+
+class Block(NamedTuple):
+    """The results of some cells, as one matrix whose columns are named after the fields of `Refit`."""
+
+    numbers: Indices  # in the whole batch
+    statuses: list[str]
+    values: Packed
+    warnings: list[str] | None = None  # of a lone cell. Those of a chunk's are not yet worked out
+
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Refit":
-        """From `vars(refit)` after a trip through JSON."""
-        arrays = {
-            key: {name: np.array(value, float) for name, value in record[key].items()} for key in _ARRAYS
-        }
-        vectors = {key: record[key] and np.array(record[key], float) for key in ("estimate", "errors")}
-        fields: dict[str, Any] = record | arrays | vectors
-        return cls(**fields)
+    def of(cls, number: int, result: Refit) -> "Block":
+        fields = vars(result)
+        values: dict[Key, Any] = {(kind, ""): fields[kind] for kind in (*_NUMBERS, *_VECTORS)}
+        for kind in ("components", *_ARRAYS):
+            values |= {(kind, name): value for name, value in fields[kind].items()}
+        rows = {key: np.asarray(value, float)[None] for key, value in values.items() if value is not None}
+        return cls(np.array([number]), [result.status], Packed.of(rows), list(result.warnings))
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.isin(self.statuses, VERIFIED)
+
+    def column(self, kind: str) -> np.ndarray:
+        return np.asarray(self.values.arrays()[kind, ""])
+
+    def refits(self, cells: Sequence[Model]) -> Iterator[tuple[int, Refit]]:
+        """Each cell's number and result, whose arrays are views of the matrix."""
+        arrays = self.values.arrays()
+        by_kind = {kind: of_kind(arrays, kind) for kind in ("components", *_ARRAYS)}
+        for row, number in enumerate(self.numbers.tolist()):
+            estimate = np.asarray(arrays["estimate", ""][row])
+            late = partial(_warnings_at, cells, number, estimate)
+            named: dict[str, Any] = {
+                kind: {name: array[row, ...] for name, array in by_kind[kind].items()} for kind in _ARRAYS
+            }
+            result = Refit(
+                status=self.statuses[row],
+                objective=float(arrays["objective", ""][row]),
+                max_gradient=float(arrays["max_gradient", ""][row]),
+                evaluations=int(arrays["evaluations", ""][row]),
+                warnings=_LateWarnings(late) if self.warnings is None else self.warnings,
+                estimate=estimate,
+                errors=np.asarray(arrays["errors", ""][row]) if ("errors", "") in arrays else None,
+                components={name: float(array[row]) for name, array in by_kind["components"].items()},
+                **named,
+            )
+            yield number, result
+
+
+class _LateWarnings(Sequence[str]):
+    """Worked out when first read, since that takes a model and a whole `Fit`, and a grid reads none."""
+
+    def __init__(self, find: Callable[[], Sequence[str]]) -> None:
+        self.find = find
+
+    @cached_property
+    def texts(self) -> Sequence[str]:
+        return self.find()
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    @overload
+    def __getitem__(self, which: int) -> str: ...
+    @overload
+    def __getitem__(self, which: slice) -> Sequence[str]: ...
+    def __getitem__(self, which: int | slice) -> str | Sequence[str]:
+        return self.texts[which]
+
+
+def _warnings_at(cells: Sequence[Model], number: int, estimate: Vector) -> Sequence[str]:
+    """Those of a cell that converged in its chunk."""
+    cell = cells[number]
+    on_bound = np.flatnonzero(cell.free & cell.problem.box.touches(estimate))
+    minimum = Minimum(
+        Search(cell.problem).evaluate(estimate), "bound" if on_bound.size else "gradient", on_bound
+    )
+    result = conclude(cell, minimum, hessian=False, evaluations=0, ends=[])
+    return Refit.of(fitting.finish(result, intervals=False)).warnings

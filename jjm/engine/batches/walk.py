@@ -1,182 +1,267 @@
-"""One patch of a batch: neighbouring cells that share a preconditioner and start from one another.
+"""One patch of a batch: cells of one structure that share preconditioners and start from one another.
 
-The first cell is fitted alone, and its Hessian whitens the rest. Those go through `Lanes` a chunk at a time,
-outwards, each from a polynomial through the cells solved near it. A cell that its chunk leaves unfinished
-goes on as a single fit would, and its fresh Hessian whitens the chunks after it.
+The middle cell is fitted alone, and its Hessian whitens the rest. Those go in waves, from coarse to fine.
+A wave's chunks depend only on earlier waves, so they run side by side and the results do not depend on
+timing. A cell that its chunk leaves unfinished goes on as a single fit would, and its fresh Hessian whitens
+the later cells that lie nearest to it.
 
 Cells that differ in what they estimate, as peels do, cannot share a preconditioner. Each is checked by a
 Hessian of its own, which then whitens the next if that estimates nothing more.
 """
 
+import dataclasses
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jjm.engine import fitting
-from jjm.engine.batches import devices
-from jjm.engine.batches.lanes import Lanes
-from jjm.engine.batches.refit import Refit
-from jjm.engine.compiling.runtime import in_background
-from jjm.engine.definition.layout import Vector
+from jjm.engine.batches import devices, finishing
+from jjm.engine.batches.cells import Family, are_alike, kinds_of, searched
+from jjm.engine.batches.cluster import spread
+from jjm.engine.batches.finishing import CELL_ERRORS, Care, Finished
+from jjm.engine.batches.lanes import Guide, Lanes, Reports, Searches, points_of
+from jjm.engine.batches.packing import Packed
+from jjm.engine.batches.preconditioner import Preconditioner
+from jjm.engine.batches.prediction import coarse_to_fine
+from jjm.engine.batches.refit import Block, Refit
+from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.model import Model
+from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.optimising.lbfgs import Point, Whitener
-from jjm.engine.optimising.neighbours import extrapolate, inside, settle_quickly, whitener_from
-from jjm.engine.optimising.search import VERIFIED, Minimum, Search
-from jjm.engine.optimising.starts import SAME_MINIMUM, lowest_of
-from jjm.engine.results.conclusion import conclude
+from jjm.engine.optimising.neighbours import SMOOTH, inside, whitener_from
 
 BUDGET = 200  # evaluations in a chunk, after which a fresh Hessian is the cheaper way on
-SAME = 1e-7  # converged starts whose objectives differ by less need only one check
-# What one cell's numbers can raise. InputError, as for a catch that no stock could supply, is a ValueError.
-CELL_ERRORS = (ValueError, ArithmeticError)
+FIRST_WAVE = 16  # cells: few, as each may turn out to need a Hessian
+LONGEST_WAVE = 64  # chunks
+MOST_WHITENERS = 8
 
 
 @dataclass(frozen=True)
 class Patch:
-    """Cells of one structure, the first of them central, and how to fit them."""
+    """Cells of one structure, from the middle out, and how to fit them."""
 
-    numbers: Sequence[int]  # in the whole batch
+    numbers: Indices  # in the whole batch
     cells: Sequence[Model]
-    places: Any  # [cells, axes], or None where no cell is nearer to one than to another
-    origin: Vector | None  # where to start from; None for each cell's own start
-    errors: bool
-    verify: bool  # check every cell's Hessian
-    rivals: bool  # also try the starts that a separate fit would
-    width: int  # lanes to each device, or 0 for the single fit's program
+    places: Matrix | None  # [cells, axes], or None where no cell is nearer to one than to another
+    origin: np.ndarray | None  # [elements] or [cells, elements]; None for each cell's own start
+    care: Care
+    reports: Reports
+    vectorised: bool  # or else by the single fit's program
     device: str | None
+    threads: int = 1  # for its chunks
+    sharers: int = 1  # how many patches may be on its device at once
+    preconditioner: Preconditioner | None = None
 
 
-def solve(patch: Patch) -> Iterator[dict[int, Refit]]:
-    """The patch's results by cell number, a few at a time."""
+def solve(patch: Patch) -> Iterator[Block]:
+    """The patch's results, a chunk or a cell at a time."""
     with devices.using(patch.device):
-        if patch.cells[0].random.any():
+        if searched(kinds_of(patch.cells)[0]) is None:
             yield from _separately(patch)
         else:
             yield from _Walk(patch).results()
 
 
-def _separately(patch: Patch) -> Iterator[dict[int, Refit]]:
-    """A marginal objective holds a solve of its own, so these cells are whole fits."""
-    for number, cell in zip(patch.numbers, patch.cells, strict=True):
-        warm = [] if patch.origin is None else [inside(cell, patch.origin)]
-        found: list[Refit] = []
-        for start in [*warm, None]:
-            if found and found[0].converged and not patch.rivals:
-                break
-            try:
-                found.append(Refit.of(fitting.fit(cell, start=start)))
-            except CELL_ERRORS as error:
-                found.append(Refit.failed(cell, str(error)))
-        lowest = min(np.nan_to_num(each.objective, nan=np.inf) for each in found)
-        tied = [each for each in found if each.objective <= lowest + SAME_MINIMUM] or found
-        yield {number: max(tied, key=lambda each: each.converged)}
+def _separately(patch: Patch) -> Iterator[Block]:
+    for i, cell in enumerate(patch.cells):
+        origin = patch.origin if patch.origin is None or patch.origin.ndim == 1 else patch.origin[i]
+        start = None if origin is None else inside(cell, origin)
+        yield Block.of(patch.numbers[i], finishing.whole_fit(cell, start, patch.care))
+
+
+class _Lender(NamedTuple):
+    """A cell whose Hessian whitens others."""
+
+    cell: int
+    hessian: Preconditioner
+    whitener: Whitener
+
+
+class _Solved(NamedTuple):
+    """Results, and what later waves learn from them."""
+
+    cells: Indices  # in the patch
+    block: Block
+    lender: _Lender | None = None
 
 
 class _Walk:
     def __init__(self, patch: Patch) -> None:
-        self.patch, self.cells = patch, patch.cells
-        used = devices.available() if patch.width else devices.available()[:1]
-        self.lanes = Lanes([cell.problem for cell in self.cells], max(patch.width, 1) * len(used), used)
-        self.alike = all(np.array_equal(cell.free, self.cells[0].free) for cell in self.cells)
-        self.verify = patch.verify
-        self.whitener: Whitener | None = None
-        self.solved: dict[int, Vector] = {}
-        self.previous: tuple[Search, Minimum] | None = None  # among cells that are not alike
+        self.patch, self.care, self.family = patch, patch.care, Family(patch.cells)
+        used = devices.available() if patch.vectorised else devices.available()[:1]
+        width = 1
+        if patch.vectorised:
+            each = -(-len(patch.cells) // len(used))
+            width = len(used) * devices.lanes_for(self.family.problem(0), each, used[0], patch.sharers)
+        self.warm = patch.origin is not None
+        self.places = patch.places if patch.origin is not None and patch.origin.ndim == 1 else None
+        self.lanes = Lanes(self.family, self.places, width, used)
+        self.shares_hessians = are_alike(patch.cells) or patch.preconditioner is not None
+        self.anchors = self.lanes.no_anchors
+        self.placed_anchors = self.lanes.plain.anchors
+        self.lenders: list[_Lender] = []
+        self.previous: Finished | None = None  # among cells that do not share Hessians
 
-    def results(self) -> Iterator[dict[int, Refit]]:
-        waiting = list(range(len(self.cells)))
-        if self.alike and len(waiting) > 2 and self.lanes.width > 1:  # compile while the first cell is fitted
-            in_background(self.lanes.run, [0, 0], [self.cells[0].start] * 2, self.lanes.plain, 1)
-        while waiting:
-            count = 1 if self.alike and not self.solved else self.lanes.width
-            chunk, waiting = waiting[:count], waiting[count:]
-            refused, rivals = self._rivals(chunk)
-            for i, point in zip(chunk, self._search(chunk), strict=True):
-                try:
-                    result = refused.get(i) or self._finish(i, point, rivals[i])
-                except CELL_ERRORS as error:
-                    result = Refit.failed(self.cells[i], str(error))
-                yield {self.patch.numbers[i]: result}
+    def results(self) -> Iterator[Block]:
+        count, spent = len(self.patch.cells), 0.0
+        waiting = np.arange(count) if self.places is None else coarse_to_fine(self.places)
+        if self.lanes.width > 1 and count > 2:
+            self.lanes.compile_ahead(self._chunk_reports())
+        self._borrow_hessian()
+        while waiting.size:
+            size = self._wave_size(count - waiting.size)
+            wave, waiting = waiting[:size], waiting[size:]
+            arrived: list[_Solved] = []
+            chunks = self._chunks(wave)
+            with closing(spread(self._solve, chunks, threads=self.patch.threads)) as arrivals:
+                for _, solved in arrivals:
+                    arrived.append(solved)
+                    spent += np.sum(solved.block.column("evaluations"))
+                    yield solved.block
+            self._learn(sorted(arrived, key=lambda each: each.cells[0]))
+        if self.patch.preconditioner is not None and self.lenders:
+            self.patch.preconditioner.take(self.lenders[-1].hessian)
+            self.patch.preconditioner.note(spent, count)
 
-    def _start(self, i: int) -> Vector:
-        cell, places, origin = self.cells[i], self.patch.places, self.patch.origin
+    # Between waves
+
+    def _borrow_hessian(self) -> None:
+        """Cells that have warm starts of their own need no cell to go first."""
+        origin, carried = self.patch.origin, self.patch.preconditioner
+        if origin is None or not self.shares_hessians or not self.family.free.any():
+            return
+        if origin.ndim == 2 or carried is not None:
+            start = self._starts(np.zeros(1, dtype=int))[0]
+            if np.isfinite(self.patch.cells[0].objective(start)):
+                self.lenders.append(self._lender(0, carried or Preconditioner(), start))
+
+    def _lender(self, cell: int, hessian: Preconditioner, x: np.ndarray) -> _Lender:
+        problem = dataclasses.replace(self.family.problem(cell), free=self.family.free)
+        return _Lender(cell, hessian, self.lanes.placed(hessian.whitener(problem, x)))
+
+    def _wave_size(self, done: int) -> int:
+        width, threads = self.lanes.width, self.patch.threads
+        if width == 1 or (self.shares_hessians and not self.lenders and not done):
+            return 1
+        if done <= 1:
+            return max(FIRST_WAVE, min(width, FIRST_WAVE) * threads)
+        learning = self.anchors is not None and not self.anchors.full
+        chunks = min(done // (2 * width), LONGEST_WAVE) if learning else LONGEST_WAVE
+        return width * threads * max(chunks // threads, 1)
+
+    def _chunks(self, wave: Indices) -> Iterator[tuple[Indices, Whitener | None]]:
+        """Each with the whitener from nearest by. Cells as far from that take as long, so go together."""
+        nearest = np.full(wave.size, len(self.lenders) - 1)
+        if self.places is not None and self.lenders:
+            theirs = self.places[[lender.cell for lender in self.lenders]]
+            distance = np.linalg.norm(self.places[wave, None] - theirs[None], axis=2)
+            order = np.lexsort((distance.min(axis=1), distance.argmin(axis=1)))
+            wave, nearest = wave[order], distance.argmin(axis=1)[order]
+        for begin in range(0, wave.size, self.lanes.width):
+            part = slice(begin, begin + self.lanes.width)
+            yield wave[part], self.lenders[int(np.median(nearest[part]))].whitener if self.lenders else None
+
+    def _learn(self, wave: list[_Solved]) -> None:
+        self.lenders = [*self.lenders, *(each.lender for each in wave if each.lender)][-MOST_WHITENERS:]
+        # What one cell's Hessian shows to be irregular, its neighbours' gradients would not show.
+        if any({"singular", "kink"} & set(each.block.statuses) for each in wave):
+            self.care = self.care._replace(verify=True)
+        if self.places is not None and self.anchors is not None and not self.anchors.full:
+            cells = np.concatenate([each.cells[each.block.converged] for each in wave])
+            estimates = np.concatenate([each.block.column("estimate")[each.block.converged] for each in wave])
+            self.anchors = self.anchors.with_more(self.places[cells], estimates)
+            self.placed_anchors = self.lanes.placed(self.anchors)
+
+    # One chunk, in a thread of its own
+
+    def _chunk_reports(self) -> Reports | None:
+        """What a chunk reports of its cells, if any can be finished there."""
+        if self.care.verify or self.care.rivals or self.lanes.width == 1 or not self.shares_hessians:
+            return None
+        if self.patch.reports != "none" and any(cell.peeled for cell in self.family.kinds):
+            return None  # what a peel leaves empty is worked out on the host
+        return self.patch.reports
+
+    def _starts(self, cells: Indices) -> Matrix:
+        origin = self.patch.origin
         if origin is None:
-            return cell.start
-        if places is None or not self.solved:
-            return inside(cell, origin)
-        known = np.array(list(self.solved.values()))
-        x = extrapolate(places[list(self.solved)], known, places[i])
-        nearest = known[np.linalg.norm(places[list(self.solved)] - places[i], axis=1).argmin()]
-        return inside(cell, np.where((x > cell.lower) & (x < cell.upper), x, nearest))
+            return self.family.stacked("start", cells)
+        return self.family.inside(cells, origin if origin.ndim == 1 else origin[cells])
 
-    def _search(self, chunk: list[int]) -> list[Point]:
-        starts, cold = [self._start(i) for i in chunk], self.patch.origin is None
-        if self.whitener is not None and not cold:
-            return self.lanes.run(chunk, starts, self.whitener, BUDGET)
-        if self.previous and len(chunk) == 1 and not cold:
-            cell, (search, minimum) = self.cells[chunk[0]], self.previous
-            if whitener := whitener_from(search, minimum, cell.problem):
-                return self.lanes.run(chunk, [inside(cell, minimum.point.x)], whitener, BUDGET)
-        points = self.lanes.approach(chunk, starts, [self.cells[i].phase if cold else 1 for i in chunk])
-        if self.whitener is None:
-            return points
-        onward = self.lanes.run(chunk, [point.x for point in points], self.whitener, BUDGET)
-        return [
-            b._replace(evaluations=a.evaluations + b.evaluations) for a, b in zip(points, onward, strict=True)
-        ]
+    def _solve(self, job: tuple[Indices, Whitener | None]) -> Iterator[_Solved]:
+        cells, whitener = job
+        if whitener is None:
+            yield from self._one_by_one(cells, self._without_whitener(cells), whitened=False)
+            return
+        starts, earlier = self._starts(cells), np.zeros(cells.size, dtype=int)
+        if not self.warm:
+            approached = self.lanes.approach(cells, starts, phased=True)
+            starts = np.array([point.x for point in approached])
+            earlier += [point.evaluations for point in approached]
+        reports = self._chunk_reports()
+        found = self.lanes.run(Searches(cells, starts, BUDGET), Guide(whitener, self.placed_anchors), reports)
+        arrays = found.arrays()
+        if earlier.any():
+            found = Packed.of(arrays | {("evaluations", ""): arrays["evaluations", ""] + earlier})
+        done = np.asarray(arrays["converged", ""]) & (reports is not None)
+        if done.any():
+            statuses = np.where(arrays["on_bound", ""][done], "bound", "gradient").tolist()
+            values = found.rows(done).without(("gradient", "converged", "on_bound"))
+            yield _Solved(cells[done], Block(self.patch.numbers[cells[done]], statuses, values))
+        yield from self._one_by_one(cells[~done], points_of(found.rows(~done)), whitened=True)
 
-    def _rivals(self, chunk: list[int]) -> tuple[dict[int, Refit], dict[int, list[Point]]]:
+    def _without_whitener(self, cells: Indices) -> list[Point]:
+        search, minimum = (self.previous.search, self.previous.minimum) if self.previous else (None, None)
+        if search and minimum and cells.size == 1 and self.warm:
+            whitener = whitener_from(search, minimum, self.family.problem(cells[0]))
+            if whitener is not None:
+                searches = Searches(cells, self.family.inside(cells, minimum.point.x), BUDGET)
+                return points_of(self.lanes.run(searches, Guide(whitener, None)))
+        return self.lanes.approach(cells, self._starts(cells), not self.warm, self.placed_anchors)
+
+    def _one_by_one(self, cells: Indices, points: list[Point], *, whitened: bool) -> Iterator[_Solved]:
+        models = {i: self.patch.cells[i] for i in cells.tolist()}
+        refused, rivals = self._rivals(models)
+        fresh: _Lender | None = None
+        for (i, cell), point in zip(models.items(), points, strict=True):
+            if fresh is not None and np.isfinite(point.objective) and not point.converged:
+                searches = Searches(np.array([i]), point.x[None], BUDGET)
+                (onward,) = points_of(self.lanes.run(searches, Guide(fresh.whitener, None)))
+                point, whitened = onward._replace(evaluations=point.evaluations + onward.evaluations), True
+            lender = None
+            if i in refused:
+                result = refused[i]
+            elif whitened and point.converged and not (self.care.verify or rivals[i]):
+                result = finishing.accept(cell, point)
+            else:
+                finished = finishing.settle(cell, [point, *rivals[i]], self.care, warm=self.warm)
+                result = finished.result
+                if not self.shares_hessians:
+                    self.previous = finished
+                elif len(self.patch.cells) > 1 and not (whitened and point.converged):
+                    lender = self._lender_from(i, finished)
+                    fresh = lender or fresh
+            yield _Solved(np.array([i]), Block.of(self.patch.numbers[i], result), lender)
+
+    def _lender_from(self, cell: int, finished: Finished) -> _Lender | None:
+        search, minimum = finished.search, finished.minimum
+        if search is None or minimum is None or search.latest is None or minimum.status not in SMOOTH:
+            return None
+        where, matrix = search.latest
+        return self._lender(cell, Preconditioner(search.mask, matrix), where.x)
+
+    def _rivals(self, models: dict[int, Model]) -> tuple[dict[int, Refit], dict[int, list[Point]]]:
         """The cells that a separate fit would refuse, and where its starts lead for the rest."""
         refused, which, starts = {}, [], []
-        for i in chunk if self.patch.rivals else ():
-            cell = self.cells[i]
+        for i, cell in models.items() if self.care.rivals else ():
             try:
-                own = (
-                    [cell.start] * (self.patch.origin is not None) + cell.starts() if cell.free.any() else []
-                )
+                own = finishing.rival_starts(cell, self.warm)
             except CELL_ERRORS as error:
                 refused[i] = Refit.failed(cell, str(error))
                 continue
             which += [i] * len(own)
-            starts += [np.where(cell.free, x, cell.start) for x in own]
-        points = self.lanes.approach(which, starts, [self.cells[i].phase for i in which]) if which else []
-        return refused, {i: [p for j, p in zip(which, points, strict=True) if j == i] for i in chunk}
-
-    def _finish(self, i: int, point: Point, rivals: list[Point]) -> Refit:
-        cell, spent = self.cells[i], int(sum(each.evaluations for each in [point, *rivals]))
-        if self.whitener is not None and point.converged and not (self.verify or rivals):
-            on_bound = np.flatnonzero(cell.free & cell.problem.box.touches(point.x))
-            minima = [Minimum(point, "bound" if on_bound.size else "gradient", on_bound)]
-        else:
-            search = Search(cell.problem)
-            minima = self._settle(search, cell, [point, *rivals])
-            spent += search.evaluations
-            self.previous = None if self.alike else (search, lowest_of(minima))
-        best = lowest_of(minima)
-        if best.status in VERIFIED:
-            self.solved[i] = best.point.x
-        # What one cell's Hessian shows to be irregular, its neighbours' gradients would not show.
-        self.verify |= best.status in ("singular", "kink")
-        ends = [(float(each.point.objective), each.status) for each in minima]
-        result = conclude(cell, best, hessian=self.patch.errors, evaluations=spent, ends=ends)
-        return Refit.of(fitting.finish(result, intervals=self.patch.errors))
-
-    def _settle(self, search: Search, cell: Model, points: list[Point]) -> list[Minimum]:
-        if not cell.free.any():
-            at = search.evaluate(cell.start)
-            return [Minimum(at, "evaluated" if np.isfinite(at.objective) else "not finite")]
-        minima: list[Minimum] = []
-        for point in points:
-            known = [each.point.objective for each in minima if each.status in VERIFIED]
-            if not (point.converged and np.isclose(known, point.objective, 0, SAME).any()):
-                minima.append(
-                    search.settle(point, verify=True) if self.verify else settle_quickly(search, point)
-                )
-                if self.alike and len(minima) == 1 and len(self.cells) > 1:
-                    self.whitener = whitener_from(search, minima[0], cell.problem) or self.whitener
-        warm_only = self.patch.origin is not None and len(points) == 1
-        if warm_only and minima[0].status not in VERIFIED:
-            minima.append(search.descend(cell.start, cell.phase))
-        return minima
+            starts += own
+        points = self.lanes.approach(np.array(which), np.array(starts), phased=True)
+        return refused, {i: [p for j, p in zip(which, points, strict=True) if j == i] for i in models}

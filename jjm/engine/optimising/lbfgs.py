@@ -7,15 +7,16 @@ a single copy of the objective, and in a batch no cell waits for another's line 
 """
 
 from collections import OrderedDict
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jjm.engine.compiling.program import program
-from jjm.engine.definition.bounds import NUDGE
-from jjm.engine.definition.problem import Problem, value_and_gradient
+from jjm.engine.definition.bounds import NUDGE, Box
+from jjm.engine.definition.layout import Mask
+from jjm.engine.definition.problem import Named, Problem, value_and_gradient
 
 MEMORY = 12
 SUFFICIENT_DECREASE = 1e-4
@@ -35,6 +36,7 @@ class Whitener(NamedTuple):
     scale: Any  # [elements]; 0 holds an element still
     matrix: Any  # [elements, elements]
     dense: Any  # false skips the matrix
+    positions: Any = None  # the elements that the matrix is over, if it is not over all
 
     @staticmethod
     def precision(size: int) -> type:
@@ -50,6 +52,8 @@ class Whitener(NamedTuple):
             vector = vector.astype(self.matrix.dtype)
             return jnp.tensordot(vector, self.matrix, (0, axis), precision="highest").astype(float)
 
+        if self.positions is not None:
+            return jnp.zeros_like(vector).at[self.positions].set(product(vector[self.positions]))
         return jax.lax.cond(self.dense, product, lambda vector: vector, vector)
 
     def step(self, z: jax.Array) -> jax.Array:
@@ -89,13 +93,38 @@ class _State(NamedTuple):
     trials: jax.Array
 
 
+class Marginalised(Protocol):
+    """Stands in for a `Problem` whose random effects are integrated out. It is a dataclass and a pytree."""
+
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def free(self) -> Mask: ...  # the estimated fixed effects
+    @property
+    def box(self) -> Box: ...
+
+    def evaluate(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Named, jax.Array]:
+        """As `value_and_gradient`, and `x` with its random effects moved to their mode."""
+        ...
+
+
+Objective = Problem | Marginalised
+
+
+def _evaluate(problem: Objective, x: jax.Array) -> tuple[jax.Array, jax.Array, Named, jax.Array]:
+    if not isinstance(problem, Problem):
+        return problem.evaluate(x)
+    value, gradient, components = value_and_gradient(problem, x)
+    return value, gradient, components, x
+
+
 def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
     # Not `lax.cond`: under `vmap` that would copy the whitener for every cell.
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
 @program()
-def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: Any, budget: Any) -> Point:
+def minimise(problem: Objective, start: jax.Array, whitener: Whitener, tolerance: Any, budget: Any) -> Point:
     """Search from `start` for at most `budget` evaluations. A budget of 1 evaluates the start."""
     import optax  # slow to import, and a saved program does not need it
 
@@ -108,8 +137,7 @@ def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: 
         first = old.evaluations == 0
         u = search.u + length * search.step_u
         folded, fold_slope = box.fold(u)
-        x = jnp.where(moving & (budget > 1), folded, start)
-        value, gradient, components = value_and_gradient(problem, x)
+        value, gradient, components, x = _evaluate(problem, jnp.where(moving & (budget > 1), folded, old.x))
         gradient_u = jnp.where(moving, gradient * fold_slope, 0.0)
         slope = gradient_u @ search.step_u
 
@@ -147,7 +175,7 @@ def minimise(problem: Problem, start: jax.Array, whitener: Whitener, tolerance: 
         return (point.evaluations < budget) & ((point.evaluations == 0) | (alive & ~point.converged))
 
     zero, nothing = jnp.zeros_like(start), np.float64(0.0)
-    names = jax.eval_shape(value_and_gradient, problem, start)[2]
+    names = jax.eval_shape(_evaluate, problem, start)[2]
     point = Point(start, nothing, zero, np.zeros(len(names)), nothing, np.int64(0), np.False_)
     u = jnp.where(moving, box.unfold(start, NUDGE), start)
     search = _Search(u, zero, lbfgs.init(zero), zero, zero, nothing)

@@ -1,8 +1,5 @@
 """What one solved problem can lend to a similar one: a start, and a Hessian."""
 
-from itertools import combinations_with_replacement
-from typing import Any
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -20,27 +17,6 @@ NEAR = 0.5  # a Hessian from no further above the minimum than this stands for t
 def inside(cell: Model, x: Vector) -> Vector:
     """A start for a cell from another's estimates."""
     return np.where(cell.free, np.clip(x, cell.lower, cell.upper), cell.start)
-
-
-def extrapolate(places: Any, values: Any, place: Any) -> Vector:
-    """A local polynomial through `values` [solved, elements] at `places` [solved, axes], at a new place.
-
-    Its degree is the highest, up to 3, that the nearest points determine without magnifying their errors.
-    """
-    offsets = places - place
-    distance = np.linalg.norm(offsets, axis=1)
-    axes = np.flatnonzero(np.ptp(offsets, axis=0) + np.abs(offsets[0]) > 0)
-    for degree in (3, 2, 1):
-        terms = [list(t) for d in range(degree + 1) for t in combinations_with_replacement(axes, d)]
-        near = np.argsort(distance, kind="stable")[: 2 * len(terms)]
-        if len(near) < len(terms) or distance.min() == 0:
-            continue
-        scaled, weight = offsets[near] / distance[near].max(), (distance.min() / distance[near]) ** 2
-        design = np.column_stack([scaled[:, term].prod(axis=1) for term in terms])
-        shares = np.linalg.pinv(design * weight[:, None], 1e-9)[0] * weight
-        if np.allclose(shares @ design, np.eye(len(terms))[0], atol=1e-6) and np.abs(shares).sum() < 30:
-            return shares @ values[near]
-    return values[distance.argmin()]
 
 
 def settle_quickly(search: Search, point: Point) -> Minimum:
