@@ -1,4 +1,4 @@
-"""Sensitivity runs: other models, and the base without each source of data, in one table."""
+"""Sensitivity runs: other models, and the base with less of its data, in one table."""
 
 from collections.abc import Iterable, Mapping
 from typing import Unpack
@@ -6,7 +6,7 @@ from typing import Unpack
 import pandas as pd
 
 from jjm.analysis.batch_table import BatchTable, Quantities, check_fit, failures, outcome, side_by_side
-from jjm.analysis.sources import sources, weights, with_entries, without_idle
+from jjm.analysis.sources import Source, sources, weights, with_entries, without_idle
 from jjm.engine import Fit, Model, Observed
 from jjm.engine.batches.batch import Options, refit
 from jjm.engine.batches.refit import Refit
@@ -26,6 +26,7 @@ def sensitivity(
     models: Iterable[Model] | Mapping[str, Model] = (),
     *,
     drop: bool | Iterable[str] = False,
+    alone: bool | Iterable[str] = False,
     errors: bool = True,
     **options: Unpack[Options],
 ) -> Sensitivity:
@@ -33,17 +34,22 @@ def sensitivity(
 
     `drop=True` adds a run without each source of data but the catches. A list names the runs: "DEPM" leaves
     out all of that fleet's data but its catch, "index:DEPM" one kind, and "age" that kind in every fleet.
+
+    `alone=True` adds a run for each index, in which it is the only one. A list names the indices. Catches
+    and compositions stay, the other surveys' too.
     """
     warnings = check_fit(fit, "sensitivity")
     runs = {"base": fit.model}
     others = [models] if isinstance(models, Model | str) else models
     named = others.items() if isinstance(others, Mapping) else [(getattr(m, "name", m), m) for m in others]
-    for name, model in [*named, *_dropped(fit, drop)]:
+    for name, model in [*named, *_dropped(fit, drop), *_alone(fit, alone)]:
         if not isinstance(model, Model):
             raise InputError(f"jjm.sensitivity takes models, not {model!r}: make one with jjm.load")
-        runs[f"{name} ({len(runs)})" if name in runs else str(name)] = model
+        runs[f"{name} ({len(runs)})" if name in runs else str(name)] = model.snapshot()
     if len(runs) == 1:
-        raise InputError("there is nothing to compare with: give other models, or sources of data to drop")
+        raise InputError(
+            "there is nothing to compare with: give other models, data to drop, or indices to run alone"
+        )
     cells = list(runs.values())[1:]
     identity = cells, {"analysis": "sensitivity", "list of runs": list(runs)}
     results = [Refit.of(fit), *refit(cells, errors=errors, identity=identity, **options)]
@@ -81,9 +87,29 @@ def _dropped(fit: Fit, drop: bool | Iterable[str]) -> list[tuple[str, Model]]:
         if not chosen:
             known = [name for each in every for name in (each.title, each.name, each.kind)]
             raise InputError(f"there is no source of data '{name}' to drop. {suggest(name, known)}")
-        left = {each.entry: weights(fit, each.entry) for each in chosen}
-        for each in chosen:
-            left[each.entry] = left[each.entry] * ~each.rows
-        entries = {entry: Observed(fit.model.observed(entry).value, weight) for entry, weight in left.items()}
-        runs.append((f"without {name}", without_idle(with_entries(fit.model, entries), fit, fit.estimate)))
+        runs.append((f"without {name}", _without(fit, chosen)))
     return runs
+
+
+def _alone(fit: Fit, alone: bool | Iterable[str]) -> list[tuple[str, Model]]:
+    if alone is False:
+        return []
+    indices = [each for each in sources(fit) if each.kind == "index"]
+    names = list(dict.fromkeys(each.name for each in indices))
+    if len(names) < 2:
+        raise InputError(f"'{fit.model.name}' has fewer than two indices, so none can be run alone")
+    runs = []
+    for given in names if alone is True else [alone] if isinstance(alone, str) else alone:
+        name = given if given in names else str(given).removeprefix("index:")
+        if name not in names:
+            raise InputError(f"there is no index '{name}' to run alone. {suggest(name, names)}")
+        runs.append((f"only index:{name}", _without(fit, [each for each in indices if each.name != name])))
+    return runs
+
+
+def _without(fit: Fit, gone: list[Source]) -> Model:
+    left = {each.entry: weights(fit, each.entry) for each in gone}
+    for each in gone:
+        left[each.entry] = left[each.entry] * ~each.rows
+    entries = {entry: Observed(fit.model.observed(entry).value, weight) for entry, weight in left.items()}
+    return without_idle(with_entries(fit.model, entries), fit, fit.estimate)
