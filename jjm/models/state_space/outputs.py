@@ -21,7 +21,7 @@ from jjm.models.state_space.setup import Setup
 
 BY_YEAR = ("stock", "year")
 DIMS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("ssb", "biomass", "recruitment", "fbar", "ssb_over_bmsy", "f_over_fmsy"), BY_YEAR),
+    **dict.fromkeys(("ssb", "biomass", "recruitment", "fbar", "f", "ssb_over_bmsy", "f_over_fmsy"), BY_YEAR),
     **dict.fromkeys(("current_fmsy", "current_bmsy", "current_msy", "b0", *GOALS), ("stock",)),
     **dict.fromkeys(("numbers", "natural_mortality", "f_at_age", "numbers_deviation"), (*BY_YEAR, "age")),
     **dict.fromkeys(("selectivity", "catch_at_age"), ("fishery", "year", "age")),
@@ -34,7 +34,7 @@ IN_CATCH_UNITS = (
     *("ssb", "biomass", "catch", "parent_ssb", "b0", "current_bmsy", "current_msy"),
     *("equilibrium_yield", "equilibrium_ssb", "curve_ssb"),
 )
-RATES = ("fbar", "current_fmsy", "equilibrium_f", *GOALS)
+RATES = ("fbar", "f", "current_fmsy", "equilibrium_f", *GOALS)
 CURVE_POINTS = np.linspace(0.0, 1.0, 121)
 VANISHING_SD = 0.01
 
@@ -55,6 +55,7 @@ def derived(p: Parameters, data: Mapping[str, Any]) -> dict[str, jax.Array]:
         "biomass": jnp.sum(stock.numbers * setup.stock_weight, axis=1),
         "recruitment": stock.numbers[:, 0],
         "fbar": fbar,
+        "f": fbar,  # in every kind of model, the F that reference points are stated in
         **{name: points.f[i] + missing[i] for i, name in enumerate(GOALS)},
     }
     if has_curve(setup):

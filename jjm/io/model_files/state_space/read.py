@@ -37,12 +37,17 @@ def _by_year_and_age(table: Table, years: Ints, ages: Ints, value: str) -> AgeTa
     return AgeTable(values, int(years.min()), int(ages.min()), table.file, *ends, place)
 
 
-def _at_age(file: TableFile, value: str) -> AgeTable:
+def _at_age(file: TableFile, value: str, *, every_year: bool = False) -> AgeTable:
     table = read_long(file, [_YEAR], _AGE, value, (value, "value"))
     if not len(table):
         raise table.error("the table has no rows.")
     table.check(table["age"] % 1 == 0, "an age must be a whole number.")
-    return _by_year_and_age(table, table["year"].astype(int), table["age"].astype(int), value)
+    grid = _by_year_and_age(table, table["year"].astype(int), table["age"].astype(int), value)
+    absent = np.setdiff1d(grid.years, table["year"])
+    if every_year and absent.size:
+        cause = f"there is no row for {s.in_words(absent)}. Give a year without data a row of NA."
+        raise table.error(cause, int(np.argmax(table["year"] > absent[0])), "year")
+    return grid
 
 
 def _total(file: TableFile, first_age: int) -> AgeTable:
@@ -128,7 +133,7 @@ def read_spec(file: schema.StateSpaceFile, source: ModelFile) -> s.StateSpaceSpe
     if len(s.runs(file.fbar_ages)) > 1:
         raise source.error('these must be one range of ages, such as "2:4".', "fbar_ages")
     ages = np.arange(file.first_age, file.last_age + 1)
-    catch = _at_age(file.catch.table, "catch")
+    catch = _at_age(file.catch.table, "catch", every_year=True)
     surveys = {
         name: _at_age(keys.table, "index")
         if keys.measures == "numbers_at_age"
