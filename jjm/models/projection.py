@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jjm.engine import Fit
 from jjm.errors import InputError
 
-Kind = Literal["f", "fmsy", "total", "by_fleet"]
+Kind = Literal["f", "fmsy", "fbar", "total", "by_fleet"]
 
 
 class Start(NamedTuple):
@@ -26,37 +28,47 @@ class Start(NamedTuple):
     bmsy: Any  # [S], likewise; finite even where the yield curve has no maximum
     has_bmsy: Any = 1.0  # [S] or a number: 0 where it has none
     has_fmsy: Any = 1.0  # likewise, for the yield curve behind the Fmsy of a target
+    # The rest may be left out, with the results that need them.
+    fmsy: Any = None  # [S]: that of the conditions projected, on the scale of the series "f"
+    lowest_ratio: Any = None  # [S]: the lowest past ratio of the stock to the never-fished one, for Blim
+    bmsy_share: Any = None  # [S]: Bmsy over the unfished equilibrium, where that is not `bmsy / b0`
 
 
 class Year(NamedTuple):
     """What one step is asked to do.
 
-    For the kinds "f" and "fmsy", `target` is a multiple of the last year's F or of Fmsy. For "by_fleet" it is
-    each fleet's catch [F]. For "total" it is one catch split [F] as the last catches were: a model may take
-    it by fleet, or keep its pattern of F and meet only each stock's sum.
+    For the kinds "f" and "fmsy", `target` is a multiple of the last year's F or of Fmsy, and for "fbar" it is
+    Fbar itself. For "by_fleet" it is each fleet's catch [F]. For "total" it is one catch split [F] as the
+    last catches were: a model may take it by fleet, or keep its pattern of F and meet only each stock's sum.
     """
 
     kind: Kind  # a plain string, to branch on
     target: Any
     elapsed: Any  # 0 in the first projected year
-    normal: (
-        Any  # [normals], independent and standard; zeros in the delta method, which differentiates by them
-    )
+    normal: Any  # [normals], independent and standard; zeros in the delta method
     uniform: Any  # [uniforms], in [0, 1), for resampling; halves in the delta method
 
 
 class Outcome(NamedTuple):
-    """What happened in a year. It is finite whatever was asked, even for a stock that is gone."""
+    """What happened in a year. It is finite whatever was asked, even for a stock that is gone.
+
+    Blim and a dynamic Bmsy need the series "ssb_unfished", or its like for another measure: the stock had it
+    never been fished, under the same deviations.
+    """
 
     series: Mapping[str, Any]  # each [S], named as in the fit: `Projector.measure`, "f" and any others
     catch: Any  # [F], as taken; what is missing from the target is reported as a shortfall
     indices: Any = None  # [I], observed with error in this year; a harvest rule sees them from the next
+    at_age: Any = None  # what a closed loop needs to simulate the model's compositions
+
+
+Step = Callable[[Any, Any, Year, Any], tuple[Any, Outcome]]  # (fixed, state, year, data) to the next state
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Projector:
     begin: Callable[[Any, Any], Start]  # (p, data)
-    step: Callable[[Any, Any, Year, Any], tuple[Any, Outcome]]  # (fixed, state, year, data) to the next state
+    step: Step
     data: Any  # for both; as in `Model`, arrays and floats may change and ints and strings are settings
     stocks: Sequence[str]
     fleets: Sequence[str]
@@ -68,6 +80,9 @@ class Projector:
     uniforms: int = 0
     measure: str = "ssb"  # the series that is compared with Bmsy and B0
     years: int = 10  # how far to project unless told
+    has_fbar: bool = False  # whether `step` takes the kind "fbar"
+    bmsy_proxy: str = ""  # what stands in for Bmsy in a model that has none, such as "SSB at F40%"
+    conditions: str = ""  # a sentence on the years whose biology and selectivity are carried forward
 
     @property
     def sharing(self) -> list[str]:
@@ -77,6 +92,22 @@ class Projector:
     def last_catch(self, fit: Fit) -> Any:
         """Each stock's catch [S] in the last year."""
         return np.bincount(self.fleet_stock, self.past_catch[-1], len(self.stocks))
+
+
+def beside_unfished(
+    step: Step, measure: str, fixed: Any, states: tuple[Any, Any], year: Year, data: Any
+) -> tuple[tuple[Any, Any], Outcome]:
+    """A step of a pair of states: the stock, and the stock had it never been fished."""
+    state, outcome = step(fixed, states[0], year, data)
+    unfished, untouched = step(fixed, states[1], year._replace(kind="f", target=0.0), data)
+    series = {**outcome.series, f"{measure}_unfished": untouched.series[measure]}
+    return (state, unfished), outcome._replace(series=series)
+
+
+def lowest_ratio(stock: jax.Array, unfished: jax.Array, last: Any) -> jax.Array:
+    """The lowest ratio [S] of two series [S, years], up to the year at position `last`."""
+    past = jnp.arange(stock.shape[1])[None] <= last
+    return jnp.min(jnp.where(past, stock / unfished, jnp.inf), axis=1)
 
 
 def number_option(name: str, value: Any, lower: float = -np.inf, upper: float = np.inf) -> float:

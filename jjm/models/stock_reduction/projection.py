@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jjm.engine import Fit
 from jjm.models.catch_driven.future import index_constants, next_deviation, observe
 from jjm.models.catch_driven.indices import Parameters
-from jjm.models.projection import Outcome, Projector, Start, Year
+from jjm.models.projection import Outcome, Projector, Start, Year, beside_unfished, lowest_ratio
 from jjm.models.stock_reduction import dynamics
 from jjm.models.stock_reduction.dynamics import Data
 from jjm.models.stock_reduction.outputs import series
@@ -44,12 +44,31 @@ def begin(p: Parameters, data: Data) -> Start:
         "fmsy": jnp.min(jnp.where(data["fished_by"] > 0, yields.exploitation_msy[None], 1.0), axis=1),
         "indices": index_constants(p, data, dynamics.index_fit(p, data, stock)),
     }
-    numbers = stock.numbers[last + 1].at[..., 0].divide(data["strength"][last + 1][:, None])
+    unfished = dynamics.population(p, {**data, "catch": 0 * data["catch"]})
+
+    def state(stock: dynamics.Population) -> tuple[jax.Array, jax.Array]:
+        numbers = stock.numbers[last + 1].at[..., 0].divide(data["strength"][last + 1][:, None])
+        return numbers, jnp.log(data["strength"][last])
+
+    biomass, unfished_biomass = (dynamics.recruited_biomass(it.numbers, data).T for it in (stock, unfished))
     found = yields.found.astype(float)
-    return Start(fixed, (numbers, jnp.log(data["strength"][last])), biology.b0, yields.bmsy, found, found)
+    return Start(
+        fixed,
+        (state(stock), state(unfished)),
+        b0=biology.b0,
+        bmsy=yields.bmsy,
+        has_bmsy=found,
+        has_fmsy=found,
+        fmsy=yields.exploitation_msy,
+        lowest_ratio=lowest_ratio(biomass, unfished_biomass, last),
+    )
 
 
-def step(fixed: Any, state: Any, year: Year, data: Data) -> tuple[Any, Outcome]:
+def step(fixed: Any, states: Any, year: Year, data: Data) -> tuple[Any, Outcome]:
+    return beside_unfished(_one_year, "biomass", fixed, states, year, data)
+
+
+def _one_year(fixed: Any, state: Any, year: Year, data: Data) -> tuple[Any, Outcome]:
     (numbers, deviation), biology = state, fixed["biology"]
     process = data["future_sigma"], data["autocorrelation"]
     deviation = next_deviation(deviation, *process, year.normal[: deviation.size])
