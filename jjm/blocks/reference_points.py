@@ -20,6 +20,8 @@ RecruitsFunction = Callable[[jax.Array], jax.Array]  # from spawning biomass per
 
 GRID = np.concatenate([[0.0], np.geomspace(2e-5, 1.0, 40)])  # shares of `upper`, to bracket the highest yield
 STEP, NEAR_ZERO = 1e-5, 1e-12  # shares of `f`, for the slopes there and at the origin
+HIGHEST_REPLACEMENT_F = 10.0
+REPLACEMENT_GRID = np.array([0.0, *(0.05 * 2.0 ** np.arange(8)), HIGHEST_REPLACEMENT_F])
 
 
 class Equilibrium(NamedTuple):
@@ -95,3 +97,14 @@ def reference_points(
 def replacement(later_biomass: Callable[[jax.Array], jax.Array], biomass: jax.Array, *, upper: Any) -> Root:
     """The `f` that leaves the stock at `biomass`. It is 0, and not `found`, if it falls even unfished."""
     return find_root(lambda f: later_biomass(f) - biomass, jnp.zeros_like(biomass), upper)
+
+
+def lowest_replacement(growth: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]) -> Root:
+    """The lowest F at which a stock stops growing from one year to the next, with F held in both.
+
+    A very high F can empty the first year as much as the second, so a grid brackets the first root.
+    """
+    grid = jnp.asarray(REPLACEMENT_GRID)
+    growing = jax.vmap(lambda f: growth(jnp.full(shape, f)))(grid) > 0
+    end = jnp.where(growing.all(axis=0), grid.size - 1, jnp.maximum(jnp.argmin(growing, axis=0), 1))
+    return find_root(growth, grid[end - 1], grid[end])

@@ -18,6 +18,10 @@ from jjm.errors import InputError
 
 Kind = Literal["f", "fmsy", "fbar", "total", "by_fleet"]
 
+BMSY_YEARS = (
+    10  # where Bmsy changes by year, SPRFMO judges a stock against its mean over this many last years
+)
+
 
 class Start(NamedTuple):
     """Where a projection starts, given the parameters. Every leaf is an array of floats; keep them few."""

@@ -1,6 +1,6 @@
 """`Projection`, and its tables from the paths of each scenario."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jjm.analysis.projection.paths import Paths
+from jjm.analysis import quadrants
+from jjm.analysis.projection.paths import Margins, Paths
 from jjm.engine import Fit
 from jjm.errors import InputError
 from jjm.models.projection import Projector
@@ -18,7 +19,6 @@ from jjm.models.projection import Projector
 if TYPE_CHECKING:
     import xarray as xr
 
-STOCK_HORIZONS, CATCH_HORIZONS = (2, 6, 10), (1, 2)  # years after the last, in the risk table
 TAILS = (0.025, 0.975)
 PERFORMANCE = ["mean_catch", "catch_variability", "p_below_limit", "p_shortfall", "final_depletion"]
 PERFORMANCE += ["final_depletion_lower", "final_depletion_upper"]
@@ -30,23 +30,34 @@ class Summary(NamedTuple):
     scenario: str
     method: str
     series: dict[str, Any]  # by quantity: estimate, se, lower and upper [4, years, stocks or fleets]
-    bmsy: Any  # [stocks]
-    above_bmsy: Any  # [years, stocks]: a probability
+    bmsy: Any  # [stocks]; a dynamic one is that of the first year
+    probabilities: dict[str, Any]  # each [years, stocks]: those of `risk.KOBE` that the model can give
     shortfall: Any  # [stocks]: over all years, on average
     p_shortfall: Any  # [stocks]
 
 
-def delta_summary(scenario: str, values: Paths, errors: Paths, measure: str, bmsy: Any) -> Summary:
+def delta_summary(
+    scenario: str, values: Paths, errors: Paths, margins: Margins, measure: str, bmsy: Any
+) -> Summary:
     """The official program's intervals, and jjmR's probability: a normal one, with Bmsy taken as known."""
     series = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, value in values.items():
             width = np.exp(2 * np.sqrt(np.log1p(np.where(value > 0, errors[name] / value, 0.0) ** 2)))
             series[name] = np.stack([value, errors[name], value / width, value * width])
-        above = np.where(
-            errors[measure] == 0, values[measure] > bmsy, ndtr((values[measure] - bmsy) / errors[measure])
+    above, se = values[f"{measure}_over_bmsy"] - 1, np.sqrt(margins.stock_variance)
+    chances = {"p_above_bmsy": ndtr(quadrants.standardised(above, se))}
+    if "f_over_fmsy" in values:
+        heavy, f_se = values["f_over_fmsy"] - 1, errors["f_over_fmsy"]
+        chances |= quadrants.normal(above, heavy, se, f_se, margins.covariance)
+    if "blim" in values:
+        margin, blim_se = (
+            values[measure] / values["blim"] - 1,
+            np.sqrt(margins.blim_variance) / values["blim"],
         )
-    return Summary(scenario, "delta", series, bmsy, above, values["shortfall"].sum(axis=0), np.nan * bmsy)
+        chances["p_below_blim"] = ndtr(-quadrants.standardised(margin, blim_se))
+    bmsy = values["bmsy"][0] if "bmsy" in values else bmsy
+    return Summary(scenario, "delta", series, bmsy, chances, values["shortfall"].sum(axis=0), np.nan * bmsy)
 
 
 def _quantiles(values: Any) -> Any:
@@ -59,10 +70,15 @@ def _quantiles(values: Any) -> Any:
 def simulated_summary(scenario: str, paths: Paths, measure: str, bmsy: Any) -> Summary:
     """Each replicate is compared with its own Bmsy [stocks, replicates]."""
     series = {name: np.insert(_quantiles(each), 1, each.std(axis=-1), axis=0) for name, each in paths.items()}
-    short, above = paths["shortfall"].sum(axis=0), np.mean(paths[measure] > bmsy, axis=-1)
-    return Summary(
-        scenario, "simulated", series, np.nanmedian(bmsy, -1), above, short.mean(-1), (short > 0).mean(-1)
-    )
+    ratio, short = paths[f"{measure}_over_bmsy"], paths["shortfall"].sum(axis=0)
+    chances = {"p_above_bmsy": np.mean(ratio >= 1, axis=-1)}
+    if "f_over_fmsy" in paths:
+        chances |= quadrants.counted(ratio, paths["f_over_fmsy"])
+    if "blim" in paths:
+        below = paths[measure] <= (1 - quadrants.ROUNDING) * paths["blim"]  # a stock that is gone is below
+        chances["p_below_blim"] = below.mean(axis=-1)
+    bmsy = np.nanmedian(paths["bmsy"][0] if "bmsy" in paths else bmsy, axis=-1)
+    return Summary(scenario, "simulated", series, bmsy, chances, short.mean(-1), (short > 0).mean(-1))
 
 
 def _series_columns(summary: Summary, projector: Projector, years: Any) -> Iterator[dict[str, Any]]:
@@ -90,21 +106,6 @@ def _series_columns(summary: Summary, projector: Projector, years: Any) -> Itera
 def series_table(summaries: list[Summary], projector: Projector, years: Any) -> pd.DataFrame:
     parts = [part for summary in summaries for part in _series_columns(summary, projector, years)]
     return pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
-
-
-def risk_table(summaries: list[Summary], projector: Projector, years: Any) -> pd.DataFrame:
-    """A projection that is too short for a horizon reports its last year instead."""
-    rows, measure = [], projector.measure
-    for each in summaries:
-        for s, stock in enumerate(projector.stocks):
-            row = {"scenario": each.scenario, "method": each.method, "stock": stock, "bmsy": each.bmsy[s]}
-            for y in np.minimum(STOCK_HORIZONS, years.size) - 1:
-                row[f"{measure}_{years[y]}"] = each.series[measure][0, y, s]
-                row[f"p_above_bmsy_{years[y]}"] = each.above_bmsy[y, s]
-            for y in np.minimum(CATCH_HORIZONS, years.size) - 1:
-                row[f"catch_{years[y]}"] = each.series["catch"][0, y, s]
-            rows.append(row | {"shortfall": each.shortfall[s], "p_shortfall": each.p_shortfall[s]})
-    return pd.DataFrame(rows)
 
 
 def performance_table(
@@ -136,11 +137,19 @@ class Projection:
     series: pd.DataFrame  # scenario, method, quantity, stock, fleet, year, estimate, se, lower, upper
     risk: pd.DataFrame  # a row for each scenario, method and stock
     performance: pd.DataFrame  # a row for each simulated scenario and stock
+    kobe: pd.DataFrame  # probabilities of status for each scenario, method, stock and year
+    kobe_matrix: pd.DataFrame  # some of them again, with a row for each catch and a column for each year
     warnings: list[str]
     converged: bool  # whether the fit, or the posterior, that it starts from did
     settings: dict[str, Any]
     _paths: dict[str, Paths]
     _coords: dict[str, Any]
+    _status: Callable[[], pd.DataFrame]
+
+    @cached_property
+    def status(self) -> pd.DataFrame:
+        """The probability of each Kobe quadrant in the fitted years, against the same Bmsy."""
+        return self._status()
 
     @cached_property
     def replicates(self) -> "xr.Dataset":
@@ -161,12 +170,15 @@ class Projection:
     def _headline(self) -> list[str]:
         years = self._coords["year"]
         title = f"Projection of {self.settings['model']}, {years[0]} to {years[-1]}"
-        return [title, *(f"Warning: {text}" for text in self.warnings)]
+        lines = [title, self.settings["conditions"]] if self.settings["conditions"] else [title]
+        return [*lines, *(f"Warning: {text}" for text in self.warnings)]
 
     def _tables(self) -> list[pd.DataFrame]:
         """As printed: without the stock where there is one, and with digits that mean something."""
-        dropped = ["stock"] * (len(self._coords["stock"]) == 1)
-        tables = [table.drop(columns=dropped) for table in (self.risk, self.performance) if len(table)]
+        dropped = ["stock"] if len(self._coords["stock"]) == 1 else []
+        # Of the risks of falling below Blim, the last year's will do on a screen.
+        risk = self.risk.drop(columns=self.risk.filter(like="p_below_blim").columns[:-1])
+        tables = [table.drop(columns=dropped) for table in (risk, self.performance) if len(table)]
         return [
             table.round({name: 3 for name in table if name.startswith(("p_", "final_"))}) for table in tables
         ]

@@ -1,23 +1,25 @@
 """`project`: from a fit or a posterior to the tables of advice."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jjm.analysis.projection import draws, feedback, paths, result
+from jjm.analysis.projection import draws, feedback, paths, result, risk
 from jjm.analysis.projection.keys import under
 from jjm.analysis.projection.paths import Noise, Paths
 from jjm.analysis.projection.result import Projection, Summary
 from jjm.analysis.projection.scenarios import Scenario
 from jjm.analysis.projection.settings import Settings, read_settings
+from jjm.analysis.status import status_table
 from jjm.engine import Fit
 from jjm.engine.compiling.runtime import on_all_cores
 from jjm.engine.definition.problem import Problem
 from jjm.engine.laplace import covering
 from jjm.errors import InputError
-from jjm.models.projection import Start
+from jjm.models.projection import BMSY_YEARS, Start
 
 COLLAPSED = 0.05  # of the estimated stock
 FEW = 0.005  # a share of the replicates that moves no risk by enough to mention
@@ -28,10 +30,13 @@ def project(
     *,
     f_multipliers: Any = None,
     fmsy_multipliers: Any = None,
+    fbars: Any = None,
     catches: Any = None,
     rules: Any = None,
     last_limit: Any = None,
+    interim: dict[str, Any] | None = None,
     years: int | None = None,
+    risk_years: Any = None,
     replicates: int | None = None,
     seed: int | None = None,
     bmsy: Any = None,
@@ -46,16 +51,21 @@ def project(
 
     Args:
         f_multipliers: Multiples of the last year's F, one scenario each. 0 is no fishing.
-        fmsy_multipliers: Multiples of the current Fmsy.
+        fmsy_multipliers: Multiples of the Fmsy of the conditions that are projected.
+        fbars: Values of Fbar, in a list or by label. Each may be a list by year, whose last holds to the end.
         catches: Scenarios, in a list or by label. Each is a total catch, a list of totals by year whose last
             holds to the end, or a dict of either by fleet or by stock, in which one not named takes 0.
         rules: Catch rules, in a list or by label: `jjm.AnnexK`, `HockeyStick`, `PowerRamp`, `TriggerRule`,
             `IndexRule`, or a pure JAX function from what has been seen to a total catch or a dict by fleet.
         last_limit: The last agreed catch limit, from which rules start: a total, or a dict by fleet or by
             stock. By default the last year's catch.
+        interim: The first year's fishing in every scenario: `{"f": 1}` for a multiple of the last year's F,
+            `{"fbar": 0.3}` or `{"catch": 900}`.
         years: How many years to project.
+        risk_years: The calendar years of the risk table, by default 2, 6 and 10 years after the last.
         replicates: How many to simulate, 1,000 by default. All scenarios share their random numbers.
-        bmsy: A value, or a dict by stock, to use in place of the model's.
+        bmsy: In place of the model's own: a value, a dict by stock, the fit of a base run, or "dynamic" for
+            Bmsy/B0 times each year's stock without fishing.
         limit: The share of B0 that the performance table gives the risk of falling below, 0.2 by default.
         options: Settings of the kind of model, such as `autocorrelation`.
         progress: Called with a line of text at each stage.
@@ -66,9 +76,12 @@ def project(
     asked = {
         "f_multipliers": f_multipliers,
         "fmsy_multipliers": fmsy_multipliers,
+        "fbars": fbars,
         "catches": catches,
         "rules": rules,
         "last_limit": last_limit,
+        "interim": interim,
+        "risk_years": risk_years,
     }
     asked |= {"years": years, "replicates": replicates, "seed": seed, "bmsy": bmsy, "limit": limit}
     model, report = fit.model, progress or (lambda text: None)
@@ -104,23 +117,40 @@ def project(
     notes += _shortfalls(summaries)
 
     source = "posterior" if posterior is not None else "normal approximation" if spread else "estimates"
+    fmsy = _fmsy(start, settings)
+    kobe = risk.kobe_table(summaries, projector, future, fmsy)
+    bmsy_years = settings.options.get("bmsy_years", BMSY_YEARS)
     return Projection(
         series=result.series_table(summaries, projector, future),
-        risk=result.risk_table(summaries, projector, future),
+        risk=risk.risk_table(summaries, projector, future, settings.risk_years, fmsy),
         performance=result.performance_table(simulated, projector, fit, b0, settings.limit),
+        kobe=kobe,
+        kobe_matrix=risk.kobe_matrix(kobe, summaries, settings.scenarios, projector),
         warnings=notes,
         converged=converged,
-        settings={
-            "model": model.name,
-            "last_year": settings.last_year,
-            "parameters": source,
-            "measure": projector.measure,
-        }
-        | {key: getattr(settings, key) for key in ("years", "replicates", "seed", "bmsy", "limit", "options")}
-        | {"scenarios": [scenario.label for scenario in settings.scenarios]},
+        settings={"model": model.name, "parameters": source, **_record(settings)},
+        _status=partial(status_table, fit if posterior is None else posterior, settings.bmsy, bmsy_years),
         _paths=simulated,
         _coords={"year": future, "stock": list(projector.stocks), "fleet": list(projector.fleets)},
     )
+
+
+def _record(settings: Settings) -> dict[str, Any]:
+    plain = ("last_year", "years", "risk_years", "replicates", "seed", "limit", "interim", "options")
+    return {key: getattr(settings, key) for key in plain} | {
+        "measure": settings.projector.measure,
+        "conditions": settings.projector.conditions,
+        "bmsy": settings.bmsy.values,
+        "bmsy_basis": settings.bmsy.basis,
+        "scenarios": [scenario.label for scenario in settings.scenarios],
+    }
+
+
+def _fmsy(start: Start, settings: Settings) -> Any:
+    """Each stock's Fmsy or its stated proxy, and NaN where there is neither."""
+    if start.fmsy is None:
+        return np.full(start.b0.shape, np.nan)
+    return np.where((start.has_fmsy > 0) | bool(settings.projector.bmsy_proxy), start.fmsy, np.nan)
 
 
 def _caveats(fit: Fit, sampled: bool, converged: bool, has_covariance: bool) -> list[str]:
@@ -146,8 +176,10 @@ def _checked(settings: Settings, start: Start, notes: list[str]) -> Settings:
         raise InputError(
             "this fit cannot be projected: the state of its stock in the last year is not finite."
         )
-    stocks = np.array(settings.projector.stocks)
-    if (lacking := stocks[start.has_bmsy == 0]).size:
+    stocks, proxy = np.array(settings.projector.stocks), settings.projector.bmsy_proxy
+    if proxy and settings.bmsy.values is None:
+        notes.append(f"This model has no MSY, so {proxy} stands in for Bmsy. Give `bmsy` for another value.")
+    if not proxy and (lacking := stocks[start.has_bmsy == 0]).size:
         notes.append(
             f"A yield curve behind the Bmsy of {', '.join(lacking)} has no maximum, so the stock at its end "
             "stands in for Bmsy, and the chance of being above it means little. Give `bmsy` a value."
@@ -155,10 +187,17 @@ def _checked(settings: Settings, start: Start, notes: list[str]) -> Settings:
     kept = [scenario for scenario in settings.scenarios if scenario.kind != "fmsy"]
     if (lacking := stocks[start.has_fmsy == 0]).size and len(kept) < len(settings.scenarios):
         cause = f"there is no Fmsy to project at, as the yield curve of {', '.join(lacking)} has no maximum."
+        if proxy:
+            cause = "there is no Fmsy to project at, as this model has no MSY."
         if settings.chosen:
             raise InputError(cause, place="fmsy_multipliers")
         notes.append(cause[0].upper() + cause[1:])
         return settings._replace(scenarios=kept)
+    if settings.projector.sharing and len(kept) < len(settings.scenarios):
+        notes.append(
+            f"{', '.join(settings.projector.sharing)} share a fishery, which at Fmsy takes the lowest of "
+            "theirs. Only that species settles at its MSY."
+        )
     return settings
 
 
@@ -172,8 +211,8 @@ def _by_delta_method(
     )
 
     def run(scenario: Scenario) -> Summary:
-        values, errors = paths.delta_method(problem, start, directions, noise, scenario)
-        return result.delta_summary(scenario.label, values, errors, projector.measure, start.bmsy)
+        found = paths.delta_method(problem, start, directions, noise, scenario)
+        return result.delta_summary(scenario.label, *found, projector.measure, start.bmsy)
 
     return on_all_cores(run, scenarios) if scenarios else []
 
@@ -216,7 +255,8 @@ def _by_simulation(
             f"{failed.sum():,} of {count:,} replicates were not finite, and count as a stock that is gone."
         )
     uses_fmsy = any(scenario.kind == "fmsy" for scenario in settings.scenarios)
-    if curveless := int(np.any((start.has_bmsy == 0) | ((start.has_fmsy == 0) & uses_fmsy), axis=0).sum()):
+    curveless = int(np.any((start.has_bmsy == 0) | ((start.has_fmsy == 0) & uses_fmsy), axis=0).sum())
+    if curveless and not projector.bmsy_proxy:
         notes.append(
             f"In {curveless:,} of {count:,} replicates a yield curve has no maximum, "
             "and its end stands in for Fmsy and Bmsy."

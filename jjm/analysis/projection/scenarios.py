@@ -1,16 +1,28 @@
 """Scenarios from arguments or a model file, checked and labelled by what they compute."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.tree_util import register_dataclass
 
 from jjm.analysis.projection.keys import table_of, under
 from jjm.analysis.projection.rule_settings import read_rule
 from jjm.errors import InputError
 from jjm.models.projection import Kind, Projector, number_option
 
-KEYS = ("f_multipliers", "fmsy_multipliers", "catches", "rules")
+KEYS = ("f_multipliers", "fmsy_multipliers", "fbars", "catches", "rules")
+HIGHEST_FBAR = 100.0
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Interim:
+    """The fishing of the first projected year, which is under way before any advice can apply."""
+
+    kind: Kind = field(metadata={"static": True})
+    target: Any
 
 
 class Scenario(NamedTuple):
@@ -19,6 +31,7 @@ class Scenario(NamedTuple):
     targets: Any  # [years] or [years, fleets]; for a rule, each fleet's share [fleets] of a total
     rule: Any = None  # a callable pytree
     last_limit: Any = None  # [fleets]: what a rule starts from, if that is not the last catch
+    interim: Interim | None = None
 
 
 def _listed(value: Any) -> list[Any]:
@@ -26,12 +39,12 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
-def _by_year(value: Any, years: int) -> tuple[Any, str]:
-    """Catches [years], of which the last given lasts to the end, and how to write them."""
-    given = [number_option("", each, 0) for each in _listed(value)]
+def _by_year(value: Any, years: int, highest: float = np.inf) -> tuple[Any, str]:
+    """Values [years], of which the last given lasts to the end, and how to write them."""
+    given = [number_option("", each, 0, highest) for each in _listed(value)]
     if not 0 < len(given) <= years:
         raise InputError(
-            f"a list by year needs from 1 to {years} catches, the years projected, not {len(given)}."
+            f"a list by year needs from 1 to {years} values, the years projected, not {len(given)}."
         )
     return np.pad(given, (0, years - len(given)), mode="edge"), "/".join(f"{each:.10g}" for each in given)
 
@@ -101,6 +114,34 @@ def _multiples(value: Any, kind: Kind, of: str, years: int) -> Iterator[Scenario
         yield Scenario(label, kind if multiple else "f", np.full(years, multiple))
 
 
+def _fbar(value: Any, projector: Projector, years: int, label: str = "") -> Scenario:
+    if not projector.has_fbar:
+        raise InputError("this model has no Fbar. A catch-at-age model has one if its file gives fbar_ages.")
+    targets, text = _by_year(value, years, HIGHEST_FBAR)
+    return Scenario(label or f"Fbar {text}", "fbar", targets)
+
+
+def _fbars(value: Any, projector: Projector, years: int) -> Iterator[Scenario]:
+    named = value.items() if isinstance(value, Mapping) else [("", each) for each in _listed(value)]
+    for label, each in named:
+        with under(str(label)):
+            yield _fbar(each, projector, years, str(label))
+
+
+def read_interim(value: Any, projector: Projector) -> Interim | None:
+    """From a table with one of `f`, a multiple of the last year's, `fbar` and `catch`."""
+    if value is None:
+        return None
+    if len(table_of(value, ("f", "fbar", "catch"))) != 1:
+        raise InputError("must give one of f, fbar and catch.")
+    ((key, given),) = value.items()
+    with under(key):
+        if key == "f":
+            return Interim("f", np.float64(number_option("", given, 0, 1000)))
+        scenario = _fbar(given, projector, 1) if key == "fbar" else _catch(given, projector, 1)
+        return Interim(scenario.kind, scenario.targets[0])
+
+
 def scenarios(
     given: Mapping[str, Any], projector: Projector, last_year: int, years: int, last_limit: Any = None
 ) -> list[Scenario]:
@@ -108,6 +149,7 @@ def scenarios(
     readers = (
         lambda value: _multiples(value, "f", f"F{last_year}", years),
         lambda value: _multiples(value, "fmsy", "Fmsy", years),
+        lambda value: _fbars(value, projector, years),
         lambda value: _catches(value, projector, years),
         lambda value: _rules(value, projector, last_limit),
     )

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jjm.engine.definition.model import Findings
+from jjm.blocks.reference_points import Goal
 from jjm.models.catch_at_age import reference_points
+from jjm.models.catch_at_age.cohorts import as_fished, without_fishing
 from jjm.models.catch_at_age.dynamics import (
     Parameters,
     Population,
@@ -17,17 +18,29 @@ from jjm.models.catch_at_age.dynamics import (
     vulnerable_to_fisheries,
 )
 from jjm.models.catch_at_age.objective import length_at_age
-from jjm.models.catch_at_age.reference_points import CURRENT_GOALS, HIGHEST_F
+from jjm.models.catch_at_age.reference_points import HIGHEST_F
+from jjm.models.catch_at_age.reference_review import review as review
+from jjm.models.catch_at_age.replacement import replacement
 from jjm.models.catch_at_age.setup import Setup
+from jjm.models.projection import BMSY_YEARS, lowest_ratio
 
+LAST_YEAR_GOALS: tuple[Goal, ...] = (0.35, 0.4)
+CURRENT_GOALS: tuple[Goal, ...] = ("msy", 0.35, 0.4, "f0.1")
 BY_YEAR = ("stock", "year")
+MASSES_BY_STOCK = (
+    *("current_bmsy", "current_msy", "projection_bmsy", "projection_msy"),
+    *("mean_bmsy", "blim", "replacement_yield"),
+)
+RATES_BY_STOCK = (
+    *("current_fmsy", "projection_fmsy", "f35", "f40", "f01", "replacement_f"),
+    *("last_year_f35", "last_year_f40"),
+)
 DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("ssb", "biomass", "recruitment", "f"), BY_YEAR),
     **dict.fromkeys(("ssb_over_bmsy", "f_over_fmsy", "fmsy", "bmsy", "msy", "spr"), BY_YEAR),
     **dict.fromkeys(("ssb_unfished", "ssb_over_unfished"), BY_YEAR),
     "b0": ("regime",),
-    **dict.fromkeys(("current_fmsy", "current_bmsy", "current_msy"), ("stock",)),
-    **dict.fromkeys(("f35", "f40", "f01", "replacement_yield"), ("stock",)),
+    **dict.fromkeys((*MASSES_BY_STOCK, *RATES_BY_STOCK, "bmsy_over_b0", "replacement_status"), ("stock",)),
     **dict.fromkeys(("numbers", "natural_mortality", "f_at_age"), (*BY_YEAR, "age")),
     **dict.fromkeys(("selectivity", "catch_at_age"), ("fishery", "year", "age")),
     "catch": ("fishery", "year"),
@@ -38,21 +51,10 @@ DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("curve_ssb", "curve_recruitment"), ("regime", "curve_point")),
 }
 IN_CATCH_UNITS = (
-    *(
-        "ssb",
-        "biomass",
-        "b0",
-        "catch",
-        "parent_ssb",
-        "ssb_unfished",
-        "bmsy",
-        "msy",
-        "current_bmsy",
-        "current_msy",
-    ),
-    *("replacement_yield", "equilibrium_yield", "equilibrium_ssb", "curve_ssb"),
+    *("ssb", "biomass", "b0", "catch", "parent_ssb", "ssb_unfished", "bmsy", "msy"),
+    *(*MASSES_BY_STOCK, "equilibrium_yield", "equilibrium_ssb", "curve_ssb"),
 )
-RATES = ("f", "fmsy", "current_fmsy", "f35", "f40", "f01", "equilibrium_f")
+RATES = ("f", "fmsy", "equilibrium_f", *RATES_BY_STOCK)
 CURVE_POINTS = np.linspace(0.0, 1.0, 121)
 
 
@@ -61,41 +63,64 @@ def derived(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     setup: Setup = data["setup"]
     stocks, years = population(p, setup), setup.fishing.shape[1]
     ssb, f = stocks.spawning_biomass, jnp.mean(stocks.fishing_mortality, axis=-1)
-    cases = reference_points.conditions(
-        p, stocks, setup, np.arange(years), current=len(CURRENT_GOALS), future=1
-    )
-    root = reference_points.solve(cases, setup, ("msy",) * years + CURRENT_GOALS + ("msy",))
-    fished = jnp.pad(f.T, ((0, len(root.x) - years), (0, 0)))
-    both = jax.vmap(lambda f: reference_points.equilibrium(cases, setup, f))(jnp.stack([root.x, fished]))
-    unfished = reference_points.without_fishing(stocks, setup)[1]
 
-    solved = jnp.stack([root.x, both.spawning_biomass[0], both.catch[0]]).swapaxes(1, 2)  # [3, S, cases]
-    missing = jnp.where(root.found, 0.0, jnp.nan).T[None]  # added last, so that it reaches no derivative
-    ratios = jnp.stack([f, ssb]) / jnp.where(solved > 0, solved, 1.0)[:2, :, :years] + missing[..., :years]
-    by_year, current, _ = jnp.split(solved + missing, [years, years + len(CURRENT_GOALS)], axis=2)
+    # One search serves all cases: MSY by year, the last year's goals, the current ones, and projected MSY.
+    own = jnp.concatenate([jnp.arange(years), jnp.full(len(LAST_YEAR_GOALS), setup.last)])
+    cases = reference_points.conditions(stocks, setup, own, current=len(CURRENT_GOALS), future=1)
+    root = reference_points.solve(cases, setup, ("msy",) * years + LAST_YEAR_GOALS + CURRENT_GOALS + ("msy",))
+    as_estimated = jnp.pad(f.T, ((0, len(root.x) - years), (0, 0)))
+    levels = jnp.stack([root.x, as_estimated, 0 * as_estimated])
+    at_level = jax.vmap(lambda f: reference_points.equilibrium(cases, setup, f))(levels)
+    spr = (at_level.spawning_per_recruit[1] / at_level.spawning_per_recruit[2])[:years].T
+
+    solved = jnp.stack([root.x, at_level.spawning_biomass[0], at_level.catch[0]]).swapaxes(1, 2)
+    missing = jnp.where(root.found, 0.0, jnp.nan).T  # added last, so that it reaches no derivative
+    ratios = (
+        jnp.stack([f, ssb]) / jnp.where(solved > 0, solved, 1.0)[:2, :, :years] + missing[None, :, :years]
+    )
+    ends = np.cumsum([years, len(LAST_YEAR_GOALS), len(CURRENT_GOALS)])
+    by_year, last_year, current, future = jnp.split(solved + missing[None], ends, axis=2)
+
+    age = setup.last - jnp.arange(len(root.x))[None]
+    recent = (age >= 0) & (age < BMSY_YEARS)
+    mean_bmsy, mean_b0 = jnp.mean(at_level.spawning_biomass[::2].swapaxes(1, 2), axis=2, where=recent[None])
+    no_mean = jnp.sum(missing, axis=1, where=recent)
+
+    unfished, projected = without_fishing(stocks, setup), cases.case(-1)
+    next_unfished = unfished.after(setup.last).ssb_under(setup, projected)
+    replaced = replacement(as_fished(stocks, setup).after(setup.last), setup, projected)
     begun = jnp.any(setup.regimes.of_year.reshape(-1, 1) == np.arange(stocks.b0.size)[None], axis=0)
     return {
         "ssb": ssb,
-        "biomass": jnp.sum(stocks.numbers * setup.weight[:, None], axis=-1),
+        "biomass": jnp.sum(stocks.numbers * reference_points.biology_by_year(stocks, setup).weight, axis=-1),
         "recruitment": stocks.numbers[..., 0],
         "f": f,
-        **dict(zip(("f_over_fmsy", "ssb_over_bmsy"), jnp.unstack(ratios), strict=True)),
-        **dict(zip(("fmsy", "bmsy", "msy"), jnp.unstack(by_year), strict=True)),
-        "spr": (both.spawning_per_recruit[1] / cases.unfished)[:years].T,
-        "ssb_unfished": unfished,
-        "ssb_over_unfished": ssb / unfished,
+        **_named(ratios, "f_over_fmsy", "ssb_over_bmsy"),
+        **_named(by_year, "fmsy", "bmsy", "msy"),
+        "spr": spr,
+        "ssb_unfished": unfished.ssb,
+        "ssb_over_unfished": ssb / unfished.ssb,
         "b0": stocks.b0 + jnp.where(begun, 0.0, jnp.nan),
-        **dict(
-            zip(("current_fmsy", "current_bmsy", "current_msy"), jnp.unstack(current[..., 0]), strict=True)
-        ),
-        **dict(zip(("f35", "f40", "f01"), jnp.unstack(current[0, :, 1:], axis=1), strict=True)),
-        "replacement_yield": reference_points.replacement(stocks, setup, cases).catch,
+        **_named(current[..., 0], "current_fmsy", "current_bmsy", "current_msy"),
+        **_named(future[..., 0], "projection_fmsy", "projection_bmsy", "projection_msy"),
+        **_named(current[0, :, 1:].T, "f35", "f40", "f01"),
+        **_named(last_year[0].T, "last_year_f35", "last_year_f40"),
+        "mean_bmsy": mean_bmsy + no_mean,
+        "bmsy_over_b0": mean_bmsy / jnp.where(mean_b0 > 0, mean_b0, 1.0) + no_mean,
+        "blim": lowest_ratio(ssb, unfished.ssb, setup.last) * next_unfished,
+        "replacement_yield": replaced.catch,
+        "replacement_f": replaced.f,
     }
+
+
+def _named(rows: jax.Array, *names: str) -> dict[str, jax.Array]:
+    return dict(zip(names, jnp.unstack(rows), strict=True))
 
 
 def details(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     setup: Setup = data["setup"]
     stocks, (fisheries, years) = population(p, setup), setup.fishing.shape
+    future = reference_points.conditions(stocks, setup, future=1).case(0)
     caught = stocks.f_multiplier[..., None] * vulnerable_to_fisheries(stocks, setup)
     return {
         "numbers": stocks.numbers,
@@ -109,14 +134,15 @@ def details(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
         "expected_recruitment": curve_recruits(stocks, setup, stocks.parents, setup.regimes.of_year)[
             :, -years:
         ],
-        "mean_length": length_at_age(p, setup.weight.shape[1]),
-        **_curves(p, stocks, setup),
+        "mean_length": length_at_age(p, stocks.numbers.shape[-1]),
+        **_curves(stocks, setup),
+        "replacement_status": replacement(as_fished(stocks, setup).after(setup.last), setup, future).status,
     }
 
 
-def _curves(p: Parameters, stocks: Population, setup: Setup) -> dict[str, Any]:
+def _curves(stocks: Population, setup: Setup) -> dict[str, Any]:
     """The equilibria under current conditions, closest together at low F, and each stock-recruit curve."""
-    now = reference_points.conditions(p, stocks, setup, current=1)
+    now = reference_points.conditions(stocks, setup, current=1)
     f = np.outer(HIGHEST_F * CURVE_POINTS**3, np.ones(len(setup.members)))
     level = reference_points.equilibrium(now, setup, jnp.asarray(f))
     counts = jnp.arange(-stocks.parents.shape[1], 0) + setup.fishing.shape[1] <= setup.last
@@ -128,30 +154,7 @@ def _curves(p: Parameters, stocks: Population, setup: Setup) -> dict[str, Any]:
         "equilibrium_f": f.T,
         "equilibrium_yield": level.catch.T,
         "equilibrium_ssb": level.spawning_biomass.T,
-        "equilibrium_spr": (level.spawning_per_recruit / now.unfished).T,
+        "equilibrium_spr": (level.spawning_per_recruit / level.spawning_per_recruit[:1]).T,
         "curve_ssb": ssb,
         "curve_recruitment": curve_recruits(stocks, setup, ssb, np.indices(ssb.shape)[0]),
     }
-
-
-def review(fit: Findings) -> list[str]:
-    """Which reference points do not exist."""
-    values, years, notes = fit.derived_values, np.asarray(fit.model.coords["year"]), []
-    limit = f"for F between 0 and {HIGHEST_F:g}"
-    for s, stock in enumerate(fit.model.coords["stock"]):
-        if not np.isfinite(values["ssb"][s]).all():
-            continue  # the verdict says that the fit is not finite
-        lacking = years[np.isnan(values["msy"][s]) & (years <= fit.model.last_year)]
-        runs = np.split(lacking, np.flatnonzero(np.diff(lacking) > 1) + 1) if lacking.size else []
-        spans = [f"{run[0]}–{run[-1]}" if run.size > 1 else str(run[0]) for run in runs]
-        when = [f"in {', '.join(spans)}"] * bool(spans)
-        when += ["under current conditions"] * bool(np.isnan(values["current_msy"][s]))
-        if when:
-            notes.append(
-                f"The yield curve of {stock} has no maximum {limit} {' or '.join(when)}, "
-                "so MSY, Fmsy, Bmsy and the ratios to them are missing there."
-            )
-        titles = {"f35": "F35%", "f40": "F40%", "f01": "F0.1"}
-        if unmet := [title for name, title in titles.items() if np.isnan(values[name][s])]:
-            notes.append(f"{stock} has no {' or '.join(unmet)} {limit}.")
-    return notes

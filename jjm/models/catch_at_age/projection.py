@@ -12,14 +12,15 @@ import numpy as np
 from jjm.blocks.catch_equation import f_by_fleet
 from jjm.blocks.recruitment import expected_recruits
 from jjm.blocks.roots import find_root
-from jjm.blocks.survival import grow_older, mean_numbers
+from jjm.blocks.survival import mean_numbers
 from jjm.engine import Model
 from jjm.models.catch_at_age import reference_points
+from jjm.models.catch_at_age.cohorts import Cohorts, Curve, as_fished, spawned_per_fish, without_fishing
 from jjm.models.catch_at_age.dynamics import Parameters, population, take
-from jjm.models.catch_at_age.reference_points import HIGHEST_F, Fleets, by_stock, of_year, spawning_biomass
+from jjm.models.catch_at_age.reference_points import HIGHEST_F, Fleets, by_stock, of_year
 from jjm.models.catch_at_age.setup import Setup
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec
-from jjm.models.projection import Kind, Outcome, Projector, Start, Year
+from jjm.models.projection import BMSY_YEARS, Kind, Outcome, Projector, Start, Year, lowest_ratio
 
 
 class Indices(NamedTuple):
@@ -33,24 +34,27 @@ class Indices(NamedTuple):
 class Options(NamedTuple):
     autocorrelation: float = 0.0
     highest_f: float = HIGHEST_F
-    bmsy_years: int = 10
+    bmsy_years: int = BMSY_YEARS
     indices: Indices | None = None
 
 
 class Fixed(NamedTuple):
     m: jax.Array  # [S, A]
+    weight: jax.Array  # [S, A]
+    fecundity: jax.Array  # [S, A]
     fleets: Fleets
     f: jax.Array  # [S], of the last year
-    fmsy: jax.Array  # [S]
-    curve: tuple[jax.Array, ...]  # R0, B0 and steepness, each [S]
+    fmsy: jax.Array  # [S], under these conditions
+    curve: Curve
     sigma_r: jax.Array  # [S]
     indices: tuple[jax.Array, ...]  # selectivity [I, A], ln q [I] and its power [I]
 
 
 class State(NamedTuple):
-    numbers: jax.Array  # [S, A]; the first class holds last year's recruits until this year's are known
-    recent_ssb: jax.Array  # [S, first age]
+    numbers: jax.Array  # this and the next are the stock's `Cohorts`
+    recent_ssb: jax.Array
     deviation: jax.Array  # [S]: last year's ln R − ln R̂
+    unfished: Cohorts  # had the stock never been fished
 
 
 def begin(p: Parameters, data: dict[str, Any]) -> Start:
@@ -58,35 +62,40 @@ def begin(p: Parameters, data: dict[str, Any]) -> Start:
     options: Options = data["options"]
     stocks, last, regime = population(p, setup), setup.last, reference_points.last_regime(setup)
     years = last - jnp.arange(options.bmsy_years)
-    cases = reference_points.conditions(p, stocks, setup, jnp.maximum(years, 0), current=1)
+    cases = reference_points.conditions(stocks, setup, jnp.maximum(years, 0), future=1)
     fmsy, found = reference_points.solve(cases, setup, ["msy"] * (options.bmsy_years + 1))
-    by_year = reference_points.equilibrium(cases, setup, fmsy).spawning_biomass[:-1]
-    bmsy = jnp.mean(by_year, axis=0, where=(years >= 0)[:, None])
+    levels = jax.vmap(lambda f: reference_points.equilibrium(cases, setup, f))(jnp.stack([fmsy, 0 * fmsy]))
+    bmsy, unfished_level = jnp.mean(levels.spawning_biomass[:, :-1], 1, where=(years >= 0)[None, :, None])
 
     indices: tuple[jax.Array, ...] = ()
     if options.indices is not None:
         block = of_year(setup.selectivity.block[len(setup.fishing) :], last)
         log_q = p["log_q"] + (of_year(setup.q_steps, last) @ p["q_step"] if "q_step" in p else 0.0)
         indices = (jnp.exp(take(stocks.log_block_selectivity, block)), log_q, jnp.exp(p["log_q_power"]))
+    future = cases.case(-1)
     fixed = Fixed(
-        of_year(stocks.natural_mortality, last),
+        *future.biology,
         reference_points.future_fleets(stocks, setup, setup.future_selectivity_years),
         jnp.mean(of_year(stocks.fishing_mortality, last), axis=-1),
         fmsy[-1],
-        (cases.r0[-1], cases.b0[-1], cases.steepness[-1]),
+        (future.r0, future.b0, future.steepness),
         jnp.exp(take(p["log_sigma_r"], take(setup.regimes.recruitment_set, regime))),
         indices,
     )
-    numbers, parents = (
-        of_year(stocks.numbers, last),
-        of_year(stocks.parents[:, -setup.fishing.shape[1] :], last),
+    fished, unfished = as_fished(stocks, setup), without_fishing(stocks, setup)
+    parents = of_year(stocks.parents[:, -setup.fishing.shape[1] :], last)
+    strength = of_year(stocks.numbers, last)[:, 0] / expected_recruits(setup.curve, parents, *fixed.curve)
+    return Start(
+        fixed,
+        State(*fished.after(last), jnp.log(strength), unfished.after(last)),
+        b0=future.b0,
+        bmsy=bmsy,
+        has_bmsy=1.0 * found[:-1].all(axis=0),
+        has_fmsy=1.0 * found[-1],
+        fmsy=fixed.fmsy,
+        lowest_ratio=lowest_ratio(fished.ssb, unfished.ssb, last),
+        bmsy_share=bmsy / jnp.where(unfished_level > 0, unfished_level, 1.0),
     )
-    state = State(
-        grow_older(numbers * jnp.exp(-of_year(stocks.total_mortality, last)), numbers[:, 0]),
-        reference_points.recent_ssb(stocks, setup, last + 1),
-        jnp.log(numbers[:, 0] / expected_recruits(setup.curve, parents, *fixed.curve)),
-    )
-    return Start(fixed, state, cases.b0[-1], bmsy, 1.0 * found[:-1].all(axis=0), 1.0 * found[-1])
 
 
 def step(fixed: Fixed, state: State, year: Year, data: dict[str, Any]) -> tuple[State, Outcome]:
@@ -94,12 +103,18 @@ def step(fixed: Fixed, state: State, year: Year, data: dict[str, Any]) -> tuple[
     options: Options = data["options"]
     fleets, count, rho = fixed.fleets, len(fixed.m), options.autocorrelation
     deviation = rho * state.deviation + jnp.sqrt(1 - rho**2) * fixed.sigma_r * year.normal[:count]
+    cohorts, strength = Cohorts(state.numbers, state.recent_ssb), jnp.exp(deviation)
 
     def numbers_under(z: jax.Array) -> jax.Array:
         """Recruits of age 0 come from this year's spawners, and so depend on this year's mortality."""
-        parents = state.recent_ssb[:, 0] if setup.first_age else spawning_biomass(setup, state.numbers, z)
-        recruits = expected_recruits(setup.curve, parents, *fixed.curve) * jnp.exp(deviation)
-        return jnp.concatenate([recruits[:, None], state.numbers[:, 1:]], axis=1)
+        return cohorts.recruited(setup, spawned_per_fish(setup, fixed.fecundity, z), fixed.curve, strength)
+
+    def live(cohorts: Cohorts, z: jax.Array) -> tuple[Cohorts, jax.Array, jax.Array]:
+        """Next year's cohorts, and this year's numbers and SSB."""
+        spawned = spawned_per_fish(setup, fixed.fecundity, z)
+        numbers = cohorts.recruited(setup, spawned, fixed.curve, strength)
+        ssb = jnp.sum(numbers * spawned, axis=-1)
+        return cohorts.following(numbers, jnp.exp(-z), ssb), numbers, ssb
 
     def mortality(f: jax.Array) -> jax.Array:
         return fixed.m + by_stock(setup, f[:, None] * fleets.selectivity)
@@ -130,22 +145,30 @@ def step(fixed: Fixed, state: State, year: Year, data: dict[str, Any]) -> tuple[
         )
 
     z = mortality(f)
-    numbers = numbers_under(z)
-    ssb = spawning_biomass(setup, numbers, z)
-    series = {"ssb": ssb, "biomass": jnp.sum(numbers * setup.weight, axis=-1), "recruitment": numbers[:, 0]}
-    seen = None
-    if options.indices is not None:
-        (selectivity, log_q, power), past = fixed.indices, options.indices
-        alive = take(numbers, setup.index_stock) * jnp.exp(
-            -take(z, setup.index_stock) * setup.index_timing[:, None]
-        )
-        sd = jnp.take_along_axis(past.sd, (year.uniform * past.count).astype(int)[:, None], axis=1)[:, 0]
-        seen = jnp.sum(alive * selectivity * past.weight, axis=-1) ** power * jnp.exp(
-            log_q + sd * year.normal[count:]
-        )
-    recent = jnp.concatenate([state.recent_ssb, ssb[:, None]], axis=1)[:, 1:]
-    following = State(grow_older(numbers * jnp.exp(-z), numbers[:, 0]), recent, deviation)
-    return following, Outcome(series | {"f": by_stock(setup, f)}, f * exploitable(f), seen)
+    following, numbers, ssb = live(cohorts, z)
+    unfished, _, unfished_ssb = live(state.unfished, fixed.m)
+    vulnerable = take(mean_numbers(numbers, z), setup.fishery_stock) * fleets.selectivity
+    series = {
+        "ssb": ssb,
+        "biomass": jnp.sum(numbers * fixed.weight, axis=-1),
+        "recruitment": numbers[:, 0],
+        "f": by_stock(setup, f),
+        "ssb_unfished": unfished_ssb,
+    }
+    catch = f * jnp.sum(vulnerable * fleets.weight, axis=-1)
+    seen = None if options.indices is None else _observe(fixed, numbers, z, year, setup, options.indices)
+    return State(*following, deviation, unfished), Outcome(series, catch, seen, (numbers, z, vulnerable))
+
+
+def _observe(
+    fixed: Fixed, numbers: jax.Array, z: jax.Array, year: Year, setup: Setup, past: Indices
+) -> jax.Array:
+    """This year's indices [I], each with one of its past errors."""
+    selectivity, log_q, power = fixed.indices
+    survival = jnp.exp(-take(z, setup.index_stock) * setup.index_timing[:, None])
+    abundance = jnp.sum(take(numbers, setup.index_stock) * survival * selectivity * past.weight, axis=-1)
+    sd = jnp.take_along_axis(past.sd, (year.uniform * past.count).astype(int)[:, None], axis=1)[:, 0]
+    return abundance**power * jnp.exp(log_q + sd * year.normal[len(numbers) :])
 
 
 def _with_weights_for_reopening(setup: Setup) -> Setup:
@@ -193,20 +216,23 @@ def projector(model: Model, spec: CatchAtAgeSpec, options: Options) -> Projector
     )
 
 
-def official_projections(
-    p: Parameters, setup: Setup, normal: jax.Array, catch: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """SSB and catch [6, S, years] at 1, 0.75 and 1.25 times the last F, at Fmsy, at a fixed catch, and at 0.
+class OfficialPaths(NamedTuple):
+    """Each [6, S, years]: at 1, 0.75 and 1.25 times the last F, at Fmsy, at a fixed catch, and at 0."""
 
-    `normal` [years, S] holds the recruitment deviations in units of σR, and `catch` [F] is the fixed catch.
-    """
+    ssb: jax.Array
+    catch: jax.Array
+    unfished_ssb: jax.Array
+
+
+def official_projections(p: Parameters, setup: Setup, normal: jax.Array, catch: jax.Array) -> OfficialPaths:
+    """`normal` [years, S] holds recruitment deviations in units of σR, and `catch` [F] is the fixed one."""
     data = {"setup": setup, "options": Options(bmsy_years=1)}
     fixed, state, *_ = begin(p, data)
 
-    def run(fixed: Fixed, kind: Kind, target: Any) -> tuple[jax.Array, jax.Array]:
-        def year(state: State, normal: jax.Array) -> tuple[State, Any]:
-            state, outcome = step(fixed, state, Year(kind, target, 0, normal, None), data)
-            return state, (outcome.series["ssb"], by_stock(setup, outcome.catch))
+    def run(fixed: Fixed, kind: Kind, target: Any) -> OfficialPaths:
+        def year(state: State, normal: jax.Array) -> tuple[State, OfficialPaths]:
+            state, (series, taken, *_) = step(fixed, state, Year(kind, target, 0, normal, None), data)
+            return state, OfficialPaths(series["ssb"], by_stock(setup, taken), series["ssb_unfished"])
 
         return jax.tree.map(jnp.transpose, jax.lax.scan(year, state, normal)[1])
 

@@ -28,7 +28,9 @@ def test_the_official_estimates_give_the_official_advice(official, name):
     case = official(name)
     last = case.model.observed("catch").value[:, -1]
     none = np.zeros((len(case.reports[0]["SSB_fut_1"]), len(case.reports)))
-    ours, (ssb, catch) = jax.device_get(advice_at(case.model.problem, case.x, none, 10 * last / last.sum()))
+    ours, (ssb, catch, _) = jax.device_get(
+        advice_at(case.model.problem, case.x, none, 10 * last / last.sum())
+    )
     for quantity in ("MSY", "Fmsy", "Bmsy"):
         np.testing.assert_allclose(ours[f"current_{quantity.lower()}"], case.std[quantity][0], rtol=PRINTED)
     for s, report in enumerate(case.reports):
@@ -97,18 +99,22 @@ def test_f01_and_replacement_yield_meet_their_definitions(small_fit):
         small_fit.parameters,
     )
     h, r0 = p["steepness"][0], np.exp(p["log_r0"][0])
-    recruits = 4 * h * r0 * ssb / (b0 * (1 - h) + (5 * h - 1) * ssb)
 
-    def older(numbers):
+    def older(numbers, ssb):
+        recruits = 4 * h * r0 * ssb / (b0 * (1 - h) + (5 * h - 1) * ssb)
         return np.array([recruits, *numbers[:-2], numbers[-2:].sum()])
 
     def two_years(multiple):
-        first, later = older(at.numbers.values[0, -1] * np.exp(-z)), m + multiple * f_by_fleet.sum(axis=0)
+        first, later = (
+            older(at.numbers.values[0, -1] * np.exp(-z), ssb),
+            m + multiple * f_by_fleet.sum(axis=0),
+        )
         spawning = stock.weight * stock.maturity * np.exp(-later * (spec.spawning_month - 1) / 12)
         catch = np.sum(weight * multiple * f_by_fleet * first * (1 - np.exp(-later)) / later)
-        return older(first * np.exp(-later)) @ spawning - ssb, catch
+        return (older(first * np.exp(-later), first @ spawning) - first) @ spawning, catch
 
     catch = two_years(brentq(lambda multiple: two_years(multiple)[0], 0, 20))[1]
+    assert small_fit.detail_values["replacement_status"] == 1
     assert small_fit.derived_values["replacement_yield"][0] == pytest.approx(catch, rel=1e-8)
 
 

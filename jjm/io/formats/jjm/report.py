@@ -105,10 +105,19 @@ def _series_blocks(found: Quantities, s: int) -> Iterator[Block]:
 
 
 def _advice_blocks(fit: Fit, found: Quantities, s: int) -> Iterator[Block]:
-    more, years = found.more, found.model.fitted_spec.years
+    more, spec = found.more, found.model.fitted_spec
+    years, last = spec.years, spec.last_year
+    for name in ("Fmsy_global", "Bmsy_global", "MSY_global", "Fmsy_proj", "Bmsy_proj", "MSY_proj"):
+        yield name, found.values[name][s]
+    yield "msy_proj_status", 1 if np.isfinite(found.values["Fmsy_proj"][s]) else -1
+    for name, count in (("msy", spec.msy_selectivity_years), ("fut", spec.future_selectivity_years)):
+        yield f"{name}_sel_years", [max(last - count, spec.first_year), last - 1] if count else [last, last]
     for name in ("sel_msy", "sel_fut", "Ftot_fut"):
         yield name, more[name]
-    for name in ("repl_F", "repl_yld", "repl_SSB", "F40_est", "F35_est"):
+    for name in ("F", "yld", "SSB", "target_SSB", "SSB_residual", "status"):
+        yield f"repl_{name}", more[f"repl_{name}"][s]
+    yield "repl_years", [last + 1, last + 2]
+    for name in ("F40_est", "F35_est"):
         yield name, more[name][s]
     f, ssb = fit.derived_values["f"][s], fit.derived_values["ssb"][s]
     b0 = fit.derived_values["b0"][found.model.setup.regimes.of_year[s, -years.size :]]

@@ -17,10 +17,11 @@ from jjm.engine.compiling.program import program
 from jjm.engine.definition.problem import Problem
 from jjm.models.catch_at_age import projection
 from jjm.models.catch_at_age import reference_points as points
+from jjm.models.catch_at_age.cohorts import as_fished, spawned_per_fish, without_fishing
 from jjm.models.catch_at_age.dynamics import Parameters, Population, curve_recruits, population, take
 from jjm.models.catch_at_age.objective import CAPPED_CLASSES, length_key
+from jjm.models.catch_at_age.replacement import replacement
 from jjm.models.catch_at_age.setup import Setup
-from jjm.models.projection import Start, Year
 
 SCENARIOS = 6
 _YIELD_F = np.arange(1, 501) / 500
@@ -53,46 +54,40 @@ def _next_indices(p: Parameters, stocks: Population, setup: Setup, numbers: jax.
     return jnp.exp(_log_q(p, setup)[:, -1]) * biomass ** jnp.exp(p["log_q_power"])
 
 
-def _never_fished(
-    start: Start, data: Any, numbers: jax.Array, ssb: jax.Array, normal: jax.Array
-) -> jax.Array:
-    """The future SSB [S, years] of the stock without fishing, from its last numbers and its past SSB."""
-    survivors = grow_older(numbers * jnp.exp(-start.fixed.m), numbers[:, 0])
-    state = start.state._replace(
-        numbers=survivors, recent_ssb=ssb[:, ssb.shape[1] - data["setup"].first_age :]
+def _at_msy(stocks: Population, setup: Setup, following: jax.Array) -> dict[str, jax.Array]:
+    """Global and projection MSY and what depends on them, each [S]; `following` is next year's numbers."""
+    cases = points.conditions(stocks, setup, current=1, future=1)
+    root = points.solve(cases, setup, ["msy", "msy"])
+    msy = points.equilibrium(cases, setup, root.x)
+    # Stand-ins keep one stock's NaN out of another's derivatives.
+    f, bmsy, catch, biomass = (
+        jnp.where(root.found, it, 1.0) for it in (msy.f, msy.spawning_biomass, msy.catch, msy.biomass)
     )
-
-    def year(state: projection.State, normal: jax.Array) -> tuple[projection.State, jax.Array]:
-        state, outcome = projection.step(start.fixed, state, Year("f", 0.0, 0, normal, None), data)
-        return state, outcome.series["ssb"]
-
-    return jax.lax.scan(year, state, normal)[1].T
-
-
-def _at_msy(
-    p: Parameters, stocks: Population, setup: Setup, start: Start, following: jax.Array
-) -> dict[str, Any]:
-    """Current MSY and what depends on it, each [S]; `following` holds the next year's numbers."""
-    now, found = points.conditions(p, stocks, setup, current=1), start.has_fmsy > 0
-    msy = jax.tree.map(lambda case: case[0], points.equilibrium(now, setup, start.fixed.fmsy[None]))
-    pattern, landed = start.fixed.fleets.per_unit_f(setup)
-    z = now.m[0] + msy.f[:, None] * pattern
-    bmsy, catch, biomass = (
-        jnp.where(found, it, 1.0) for it in (msy.spawning_biomass, msy.catch, msy.biomass)
-    )
-    f = jnp.where(found, msy.f, 1.0)  # stand-ins keep one stock's NaN out of another's derivatives
-    values = {
-        "MSY": catch,
-        "MSYL": bmsy / now.b0[0],
-        "Fmsy": f,
-        "lnFmsy": jnp.log(catch / biomass),  # in spite of its name, the log of the harvest rate
-        "Fcur_Fmsy": jnp.mean(stocks.fishing_mortality[:, -1], axis=-1) / f,
-        "Rmsy": msy.recruits,
-        "Bmsy": bmsy,
-        "Bcur_Bmsy": stocks.spawning_biomass[:, -1] / bmsy,
-        "OFL": f * jnp.sum(landed * mean_numbers(following, z), axis=-1),
+    now = {
+        "MSY": catch[0],
+        "MSYL": bmsy[0] / cases.b0[0],
+        "Fmsy": f[0],
+        "lnFmsy": jnp.log(catch[0] / biomass[0]),  # in spite of its name, the log of the harvest rate
+        "Fcur_Fmsy": jnp.mean(stocks.fishing_mortality[:, -1], axis=-1) / f[0],
+        "Rmsy": msy.recruits[0],
+        "Bmsy": bmsy[0],
+        "Bcur_Bmsy": stocks.spawning_biomass[:, -1] / bmsy[0],
+        "Fmsy_global": f[0],
+        "Bmsy_global": bmsy[0],
+        "MSY_global": catch[0],
     }
-    return {name: jnp.where(found, value, jnp.nan) for name, value in values.items()}
+    z = cases.biology.m[1] + f[1, :, None] * cases.pattern[1]
+    projected = {
+        "Fmsy_proj": f[1],
+        "Bmsy_proj": bmsy[1],
+        "MSY_proj": catch[1],
+        "OFL": f[1] * jnp.sum(cases.landed[1] * mean_numbers(following, z), axis=-1),
+    }
+    return {
+        name: jnp.where(found, value, jnp.nan)
+        for values, found in zip((now, projected), root.found, strict=True)
+        for name, value in values.items()
+    }
 
 
 @program(once=True)
@@ -100,51 +95,49 @@ def _with_errors_and_catch(problem: Problem, x: jax.Array, catch: jax.Array) -> 
     p, setup, normal = _unpack(problem, x)
     stocks, regime = population(p, setup), points.last_regime(setup)
     years, recruits = setup.fishing.shape[1], stocks.numbers[..., 0]
+    biology = points.biology_by_year(stocks, setup)
 
     def biomass(numbers: jax.Array) -> jax.Array:
-        return jnp.sum(numbers * setup.weight[:, None], axis=-1)
+        return jnp.sum(numbers * biology.weight[:, -1:], axis=-1)  # these files know one weight at age
 
     z = stocks.total_mortality[:, -1]
     survivors = stocks.numbers[:, -1] * jnp.exp(-z)
     following = grow_older(survivors, jnp.exp(take(p["mean_log_recruits"], regime)))
     total = biomass(jnp.concatenate([stocks.numbers, following[:, None]], axis=1))
     ssb = _joined(jnp.tile(stocks.parents[:, :1], (1, setup.first_age + 1)), stocks.all_spawning_biomass)
-    unfished_numbers, unfished = points.without_fishing(stocks, setup)
-    never_fished = _joined(ssb[:, :-years], unfished)
+    unfished = without_fishing(stocks, setup)
+    never_fished = _joined(ssb[:, :-years], unfished.ssb)
 
     # The year after the last is the projection's without fishing, where there is a projection.
-    future_ssb, future_catch = projection.official_projections(p, setup, normal, catch)
-    ssb = _joined(ssb, future_ssb[-1, :, 0] if len(normal) else points.spawning_biomass(setup, following, z))
+    future = projection.official_projections(p, setup, normal, catch)
+    unprojected = jnp.sum(following * spawned_per_fish(setup, biology.fecundity[:, -1], z), axis=-1)
+    ssb = _joined(ssb, future.ssb[-1, :, 0] if len(normal) else unprojected)
     expected = curve_recruits(stocks, setup, ssb[:, -1 - setup.first_age], regime)
 
     on_curve = setup.recruitment.curve.any(axis=0)[:, -years:]
     spanned = (jnp.cumsum(on_curve, axis=1) > 0) & (jax.lax.cumsum(1 * on_curve, axis=1, reverse=True) > 0)
     per_recruit = take(stocks.b0 * jnp.exp(-p["log_r0"]), setup.regimes.first)
     counted = stocks.numbers[..., CAPPED_CLASSES]
-    data = {"setup": setup, "options": projection.Options(bmsy_years=1)}
-    start = projection.begin(p, data)
-    at_msy = _at_msy(p, stocks, setup, start, following)
+    at_msy = _at_msy(stocks, setup, following)
     overfishing_limit = at_msy.pop("OFL")
     values = OrderedDict(
         B100=per_recruit * jnp.mean(recruits, axis=1, where=spanned),
         totbiom=total,
-        totbiom_NoFish=biomass(unfished_numbers),
+        totbiom_NoFish=biomass(unfished.numbers),
         Sp_Biom=ssb,
-        Sp_Biom_NoFish=_joined(
-            never_fished, _never_fished(start, data, unfished_numbers[:, -1], never_fished, normal)
-        ),
-        Sp_Biom_NoFishRatio=(stocks.spawning_biomass / unfished)[:, 1:],
+        Sp_Biom_NoFish=_joined(never_fished, future.unfished_ssb[0]),
+        Sp_Biom_NoFishRatio=(stocks.spawning_biomass / unfished.ssb)[:, 1:],
         ABCBiom=total[:, -1],
         recruits=_joined(recruits, following[:, 0]),
         depletion=total[:, -2] / total[:, 0],
-        depletion_dyn=total[:, -2] / biomass(unfished_numbers)[:, -1],
+        depletion_dyn=total[:, -2] / biomass(unfished.numbers)[:, -1],
         **at_msy,
         pred_ind_nextyr=_next_indices(p, stocks, setup, grow_older(survivors, expected)),
         OFL=overfishing_limit,
         Fbar=jnp.sum(stocks.fishing_mortality[..., CAPPED_CLASSES] * counted, axis=-1) / counted.sum(axis=-1),
-        **{f"SSB_fut_{number + 1}": future_ssb[number] for number in range(SCENARIOS)},
+        **{f"SSB_fut_{number + 1}": future.ssb[number] for number in range(SCENARIOS)},
     )
-    return values, future_catch
+    return values, future.catch
 
 
 def with_errors(problem: Problem, x: jax.Array, catch: jax.Array) -> Any:
@@ -155,34 +148,40 @@ def with_errors(problem: Problem, x: jax.Array, catch: jax.Array) -> Any:
 def _reference_points(p: Parameters, stocks: Population, setup: Setup) -> dict[str, jax.Array]:
     """MSY by year, under each year's M and under the first year's; F35% and F40%; and the yield curve."""
     years, count = setup.fishing.shape[1], len(setup.weight)
-    cases = points.conditions(p, stocks, setup, np.tile(np.arange(years), 2), current=2)
-    cases = cases._replace(m=cases.m.at[years : 2 * years].set(stocks.natural_mortality[None, :, 0]))
+    cases = points.conditions(stocks, setup, np.tile(np.arange(years), 2), current=2)
+    m = cases.biology.m.at[years : 2 * years].set(stocks.natural_mortality[None, :, 0])
+    cases = cases._replace(biology=cases.biology._replace(m=m))
     goals: list[Goal] = ["msy"]
     root = points.solve(cases, setup, [*goals * (2 * years), 0.35, 0.4])
     at_goal = points.equilibrium(cases, setup, jnp.where(root.found, root.x, jnp.nan))
     f = jnp.mean(stocks.fishing_mortality, axis=-1).T
     f = jnp.concatenate([f, f, jnp.zeros((2, count))])
-    spr, unfished = (
-        points.equilibrium(cases, setup, it).spawning_per_recruit / cases.unfished for it in (f, 0 * f)
-    )
-    at_fmsy = at_goal.spawning_per_recruit / cases.unfished
-    table = jnp.stack([spr, unfished, at_goal.f, at_fmsy, at_goal.catch, at_goal.spawning_biomass]).swapaxes(
-        1, 2
-    )
+    # The official SPR is a share of the regime's B0/R0, so it is not 1 without fishing once M has changed.
+    by_year = take(stocks.b0 * jnp.exp(-p["log_r0"]), points.regime_by_year(setup)).T
+    whole = jnp.concatenate([by_year, by_year, by_year[:1], by_year[:1]])
+    spr, unfished = (points.equilibrium(cases, setup, it).spawning_per_recruit / whole for it in (f, 0 * f))
+    at_fmsy = at_goal.spawning_per_recruit / whole
+    columns = [spr, unfished, at_goal.f, at_fmsy, at_goal.catch, at_goal.spawning_biomass]
+    table = jnp.stack(columns).swapaxes(1, 2)
 
-    now = jax.tree.map(lambda case: case[-1:], cases)
+    now = cases.case(slice(-1, None))
     curve = points.equilibrium(now, setup, jnp.tile(_YIELD_F[:, None], (1, count)))
-    last = take(stocks.b0 * jnp.exp(-p["log_r0"]), points.last_regime(setup))  # F35% has the first regime's
-    spr = curve.spawning_per_recruit / last[None]
+    spr = curve.spawning_per_recruit / by_year[-1:]  # the last regime's, where F35% has the first's
     curve_columns = [curve.f, curve.spawning_biomass, curve.catch, curve.recruits, spr, curve.biomass]
-    replaced = points.replacement(stocks, setup, points.conditions(p, stocks, setup, future=1))
+    future, fished = points.conditions(stocks, setup, future=1).case(0), f[years - 1] > 0
+    replaced = replacement(as_fished(stocks, setup).after(setup.last), setup, future, fished)
     return {
         "msy_by_year": table[..., :years],  # [6, S, Y]
         "msy_by_year_first_m": table[..., years:-2],
         "F35_est": at_goal.f[-2],
         "F40_est": at_goal.f[-1],
         "yield_curve": jnp.stack(curve_columns, axis=-1).swapaxes(0, 1),  # [S, 500, 6]
-        **dict(zip(("repl_F", "repl_yld", "repl_SSB"), replaced, strict=True)),
+        "repl_F": replaced.f,
+        "repl_yld": replaced.catch,
+        "repl_SSB": replaced.second_ssb,
+        "repl_target_SSB": replaced.first_ssb,
+        "repl_SSB_residual": replaced.second_ssb - replaced.first_ssb,
+        "repl_status": replaced.status,
     }
 
 
