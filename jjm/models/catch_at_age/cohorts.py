@@ -8,12 +8,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jjm.blocks.recruitment import expected_recruits
-from jjm.models.catch_at_age.dynamics import Population
+from jjm.blocks.survival import survivorship
+from jjm.models.catch_at_age import next_year
+from jjm.models.catch_at_age.dynamics import Parameters, Population, take
 from jjm.models.catch_at_age.reference_points import (
     Conditions,
     biology_by_year,
+    last_regime,
     of_year,
     pick,
     regime_by_year,
@@ -30,17 +34,17 @@ class Cohorts(NamedTuple):
     recent_ssb: jax.Array  # [S, first age]: the SSB whose young are yet to recruit, earliest first
 
     def recruited(
-        self, setup: Setup, spawned: jax.Array, curve: Curve, strength: jax.Array | float = 1.0
+        self, setup: Setup, spawned: jax.Array, curve: Curve, strength: ArrayLike = 1.0
     ) -> jax.Array:
         """The numbers with this year's recruits. Those of age 0 come from this year's spawners."""
         parents = self.recent_ssb[:, 0] if setup.first_age else jnp.sum(self.numbers * spawned, axis=-1)
         recruits = expected_recruits(setup.curve, parents, *curve) * strength
         return jnp.where(np.arange(self.numbers.shape[1])[None] == 0, recruits[:, None], self.numbers)
 
-    def ssb_under(self, setup: Setup, given: Conditions) -> jax.Array:
+    def ssb_under(self, setup: Setup, given: Conditions, strength: jax.Array) -> jax.Array:
         """This year's SSB without fishing, under one case of conditions."""
         spawned = spawned_per_fish(setup, given.biology.fecundity, given.biology.m)
-        numbers = self.recruited(setup, spawned, (given.r0, given.b0, given.steepness))
+        numbers = self.recruited(setup, spawned, (given.r0, given.b0, given.steepness), strength)
         return jnp.sum(numbers * spawned, axis=-1)
 
     def following(self, numbers: jax.Array, survival: jax.Array, ssb: jax.Array) -> "Cohorts":
@@ -89,6 +93,34 @@ def as_fished(stocks: Population, setup: Setup) -> History:
     return History(stocks.numbers, stocks.total_mortality, stocks.spawning_biomass, earlier)
 
 
+def next_deviation(p: Parameters, stocks: Population, setup: Setup) -> jax.Array:
+    """The ln R − ln R̂ [S] of the year after the last, where a survey has seen those recruits, and else 0."""
+    if "next_recruit_deviation" not in p:
+        return jnp.zeros(len(setup.members))
+    return setup.next_recruits_seen * (next_year.residual(p, stocks, setup) - bias(p, setup))
+
+
+def last_set(setup: Setup) -> jax.Array:
+    """Each stock's [S] recruitment set in the last year."""
+    return take(setup.regimes.recruitment_set, last_regime(setup))
+
+
+def bias(p: Parameters, setup: Setup) -> jax.Array:
+    """How far [S] the mean of ln R lies below the curve's, so that the mean of R is on the curve."""
+    half_variance = jnp.exp(2 * take(p["log_sigma_r"], last_set(setup))) / 2
+    return half_variance if setup.recruitment.bias_correction else jnp.zeros_like(half_variance)
+
+
+def _first_unfished(stocks: Population, setup: Setup) -> Cohorts:
+    """The fishing before a fished start is undone by starting from R0 in equilibrium."""
+    if setup.start == "unfished":
+        return Cohorts(stocks.numbers[:, 0], _earlier_ssb(stocks, setup))
+    m = stocks.natural_mortality[:, 0]
+    numbers = take(stocks.r0, regime_by_year(setup)[:, 0])[:, None] * survivorship(m)
+    ssb = jnp.sum(numbers * spawned_per_fish(setup, setup.fecundity_by_year[:, 0], m), axis=-1)
+    return Cohorts(numbers, jnp.tile(ssb[:, None], (1, setup.first_age)))
+
+
 def without_fishing(stocks: Population, setup: Setup) -> History:
     """The stock had there been no catch.
 
@@ -102,12 +134,12 @@ def without_fishing(stocks: Population, setup: Setup) -> History:
     table = jnp.concatenate([jnp.exp(-m), spawned_per_fish(setup, fecundity, m), curves], axis=-1)
 
     def year(cohorts: Cohorts, given: tuple[jax.Array, jax.Array]) -> tuple[Cohorts, tuple[jax.Array, ...]]:
-        row, is_first = given
+        row, has_recruits = given
         survival, spawned, curve = row[:, :ages], row[:, ages:-3], tuple(row[:, -3:].T)
-        numbers = jnp.where(is_first, cohorts.numbers, cohorts.recruited(setup, spawned, curve))
+        numbers = jnp.where(has_recruits, cohorts.numbers, cohorts.recruited(setup, spawned, curve))
         ssb = jnp.sum(numbers * spawned, axis=-1)
         return cohorts.following(numbers, survival, ssb), (numbers, ssb)
 
-    first = Cohorts(stocks.numbers[:, 0], _earlier_ssb(stocks, setup))
-    numbers, ssb = jax.lax.scan(year, first, (table.swapaxes(0, 1), np.arange(years) == 0))[1]
+    first, as_given = _first_unfished(stocks, setup), (np.arange(years) == 0) & (setup.start == "unfished")
+    numbers, ssb = jax.lax.scan(year, first, (table.swapaxes(0, 1), as_given))[1]
     return History(numbers.swapaxes(0, 1), m, ssb.T, first.recent_ssb)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jjm.blocks.reference_points import Goal
 from jjm.models.catch_at_age import reference_points
-from jjm.models.catch_at_age.cohorts import as_fished, without_fishing
+from jjm.models.catch_at_age.cohorts import as_fished, next_deviation, without_fishing
 from jjm.models.catch_at_age.dynamics import (
     Parameters,
     Population,
@@ -29,16 +29,19 @@ CURRENT_GOALS: tuple[Goal, ...] = ("msy", 0.35, 0.4, "f0.1")
 BY_YEAR = ("stock", "year")
 MASSES_BY_STOCK = (
     *("current_bmsy", "current_msy", "projection_bmsy", "projection_msy"),
-    *("mean_bmsy", "blim", "replacement_yield"),
+    *("ssb_at_f40", "mean_bmsy", "blim", "replacement_yield"),
 )
 RATES_BY_STOCK = (
     *("current_fmsy", "projection_fmsy", "f35", "f40", "f01", "replacement_f"),
     *("last_year_f35", "last_year_f40"),
 )
+FBARS_BY_STOCK = ("current_fbar_msy", "fbar35", "fbar40", "fbar01", "projection_fbar_msy")
 DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("ssb", "biomass", "recruitment", "f"), BY_YEAR),
     **dict.fromkeys(("ssb_over_bmsy", "f_over_fmsy", "fmsy", "bmsy", "msy", "spr"), BY_YEAR),
     **dict.fromkeys(("ssb_unfished", "ssb_over_unfished"), BY_YEAR),
+    **dict.fromkeys(("fbar", "fbar_msy"), BY_YEAR),
+    **dict.fromkeys(FBARS_BY_STOCK, ("stock",)),
     "b0": ("regime",),
     **dict.fromkeys((*MASSES_BY_STOCK, *RATES_BY_STOCK, "bmsy_over_b0", "replacement_status"), ("stock",)),
     **dict.fromkeys(("numbers", "natural_mortality", "f_at_age"), (*BY_YEAR, "age")),
@@ -54,7 +57,7 @@ IN_CATCH_UNITS = (
     *("ssb", "biomass", "b0", "catch", "parent_ssb", "ssb_unfished", "bmsy", "msy"),
     *(*MASSES_BY_STOCK, "equilibrium_yield", "equilibrium_ssb", "curve_ssb"),
 )
-RATES = ("f", "fmsy", "equilibrium_f", *RATES_BY_STOCK)
+RATES = ("f", "fmsy", "equilibrium_f", *RATES_BY_STOCK, "fbar", "fbar_msy", *FBARS_BY_STOCK)
 CURVE_POINTS = np.linspace(0.0, 1.0, 121)
 
 
@@ -87,14 +90,24 @@ def derived(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     no_mean = jnp.sum(missing, axis=1, where=recent)
 
     unfished, projected = without_fishing(stocks, setup), cases.case(-1)
-    next_unfished = unfished.after(setup.last).ssb_under(setup, projected)
-    replaced = replacement(as_fished(stocks, setup).after(setup.last), setup, projected)
+    strength = jnp.exp(next_deviation(p, stocks, setup))
+    next_unfished = unfished.after(setup.last).ssb_under(setup, projected, strength)
+    replaced = replacement(as_fished(stocks, setup).after(setup.last), setup, projected, strength)
+    as_fbar = {}
+    if setup.fbar_weights is not None:
+        scaled = solved[0] * reference_points.fbar(cases.pattern, setup).T + missing
+        as_fbar = {
+            "fbar": reference_points.fbar(stocks.fishing_mortality, setup),
+            "fbar_msy": scaled[:, :years],
+            **_named(scaled[:, ends[1] :].T, *FBARS_BY_STOCK),
+        }
     begun = jnp.any(setup.regimes.of_year.reshape(-1, 1) == np.arange(stocks.b0.size)[None], axis=0)
     return {
         "ssb": ssb,
-        "biomass": jnp.sum(stocks.numbers * reference_points.biology_by_year(stocks, setup).weight, axis=-1),
+        "biomass": jnp.sum(stocks.numbers * setup.weight_by_year, axis=-1),
         "recruitment": stocks.numbers[..., 0],
         "f": f,
+        **as_fbar,
         **_named(ratios, "f_over_fmsy", "ssb_over_bmsy"),
         **_named(by_year, "fmsy", "bmsy", "msy"),
         "spr": spr,
@@ -105,6 +118,7 @@ def derived(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
         **_named(future[..., 0], "projection_fmsy", "projection_bmsy", "projection_msy"),
         **_named(current[0, :, 1:].T, "f35", "f40", "f01"),
         **_named(last_year[0].T, "last_year_f35", "last_year_f40"),
+        "ssb_at_f40": current[1, :, CURRENT_GOALS.index(0.4)],
         "mean_bmsy": mean_bmsy + no_mean,
         "bmsy_over_b0": mean_bmsy / jnp.where(mean_b0 > 0, mean_b0, 1.0) + no_mean,
         "blim": lowest_ratio(ssb, unfished.ssb, setup.last) * next_unfished,
@@ -121,13 +135,16 @@ def details(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     setup: Setup = data["setup"]
     stocks, (fisheries, years) = population(p, setup), setup.fishing.shape
     future = reference_points.conditions(stocks, setup, future=1).case(0)
+    strength = jnp.exp(next_deviation(p, stocks, setup))
+    replaced = replacement(as_fished(stocks, setup).after(setup.last), setup, future, strength)
+    seen = jnp.exp(take(stocks.log_block_selectivity, setup.selectivity.block[fisheries:]))
     caught = stocks.f_multiplier[..., None] * vulnerable_to_fisheries(stocks, setup)
     return {
         "numbers": stocks.numbers,
         "natural_mortality": stocks.natural_mortality,
         "f_at_age": stocks.fishing_mortality,
         "selectivity": stocks.selectivity,
-        "index_selectivity": jnp.exp(take(stocks.log_block_selectivity, setup.selectivity.block[fisheries:])),
+        "index_selectivity": seen * setup.index_ages[:, None],
         "catch_at_age": caught,
         "catch": jnp.sum(caught * setup.fishery_weight, axis=-1),
         "parent_ssb": stocks.parents[:, -years:],
@@ -136,7 +153,7 @@ def details(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
         ],
         "mean_length": length_at_age(p, stocks.numbers.shape[-1]),
         **_curves(stocks, setup),
-        "replacement_status": replacement(as_fished(stocks, setup).after(setup.last), setup, future).status,
+        "replacement_status": replaced.status,
     }
 
 

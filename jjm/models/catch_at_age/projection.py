@@ -15,9 +15,19 @@ from jjm.blocks.roots import find_root
 from jjm.blocks.survival import mean_numbers
 from jjm.engine import Model
 from jjm.models.catch_at_age import reference_points
-from jjm.models.catch_at_age.cohorts import Cohorts, Curve, as_fished, spawned_per_fish, without_fishing
+from jjm.models.catch_at_age.cohorts import (
+    Cohorts,
+    Curve,
+    as_fished,
+    bias,
+    last_set,
+    next_deviation,
+    spawned_per_fish,
+    without_fishing,
+)
 from jjm.models.catch_at_age.dynamics import Parameters, population, take
 from jjm.models.catch_at_age.reference_points import HIGHEST_F, Fleets, by_stock, of_year
+from jjm.models.catch_at_age.reference_review import projected_conditions
 from jjm.models.catch_at_age.setup import Setup
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec
 from jjm.models.projection import BMSY_YEARS, Kind, Outcome, Projector, Start, Year, lowest_ratio
@@ -32,7 +42,7 @@ class Indices(NamedTuple):
 
 
 class Options(NamedTuple):
-    autocorrelation: float = 0.0
+    autocorrelation: float | None = None  # None takes the fit's, if it has one
     highest_f: float = HIGHEST_F
     bmsy_years: int = BMSY_YEARS
     indices: Indices | None = None
@@ -47,6 +57,9 @@ class Fixed(NamedTuple):
     fmsy: jax.Array  # [S], under these conditions
     curve: Curve
     sigma_r: jax.Array  # [S]
+    autocorrelation: jax.Array  # [S]
+    fresh: jax.Array  # [S]: the share of σR that is new each year
+    bias: jax.Array  # [S]: σR²/2 under the bias correction, and else 0
     indices: tuple[jax.Array, ...]  # selectivity [I, A], ln q [I] and its power [I]
 
 
@@ -55,12 +68,15 @@ class State(NamedTuple):
     recent_ssb: jax.Array
     deviation: jax.Array  # [S]: last year's ln R − ln R̂
     unfished: Cohorts  # had the stock never been fished
+    known: jax.Array | None = (
+        None  # [S]: 1 where a survey has seen this year's recruits; `deviation` is theirs
+    )
 
 
 def begin(p: Parameters, data: dict[str, Any]) -> Start:
     setup: Setup = data["setup"]
     options: Options = data["options"]
-    stocks, last, regime = population(p, setup), setup.last, reference_points.last_regime(setup)
+    stocks, last, sets = population(p, setup), setup.last, last_set(setup)
     years = last - jnp.arange(options.bmsy_years)
     cases = reference_points.conditions(stocks, setup, jnp.maximum(years, 0), future=1)
     fmsy, found = reference_points.solve(cases, setup, ["msy"] * (options.bmsy_years + 1))
@@ -72,6 +88,9 @@ def begin(p: Parameters, data: dict[str, Any]) -> Start:
         block = of_year(setup.selectivity.block[len(setup.fishing) :], last)
         log_q = p["log_q"] + (of_year(setup.q_steps, last) @ p["q_step"] if "q_step" in p else 0.0)
         indices = (jnp.exp(take(stocks.log_block_selectivity, block)), log_q, jnp.exp(p["log_q_power"]))
+    rho = jnp.full(len(sets), options.autocorrelation if options.autocorrelation is not None else 0.0)
+    if options.autocorrelation is None and "autocorrelation" in p:
+        rho = take(p["autocorrelation"], sets)
     future = cases.case(-1)
     fixed = Fixed(
         *future.biology,
@@ -79,15 +98,23 @@ def begin(p: Parameters, data: dict[str, Any]) -> Start:
         jnp.mean(of_year(stocks.fishing_mortality, last), axis=-1),
         fmsy[-1],
         (future.r0, future.b0, future.steepness),
-        jnp.exp(take(p["log_sigma_r"], take(setup.regimes.recruitment_set, regime))),
+        jnp.exp(take(p["log_sigma_r"], sets)),
+        rho,
+        jnp.sqrt(1 - rho**2),
+        bias(p, setup),
         indices,
     )
     fished, unfished = as_fished(stocks, setup), without_fishing(stocks, setup)
     parents = of_year(stocks.parents[:, -setup.fishing.shape[1] :], last)
     strength = of_year(stocks.numbers, last)[:, 0] / expected_recruits(setup.curve, parents, *fixed.curve)
+    state = State(*fished.after(last), jnp.log(strength), unfished.after(last))
+    if "next_recruit_deviation" in p:
+        known = jnp.asarray(setup.next_recruits_seen)
+        deviation = jnp.where(known > 0, next_deviation(p, stocks, setup), state.deviation)
+        state = state._replace(deviation=deviation, known=known)
     return Start(
         fixed,
-        State(*fished.after(last), jnp.log(strength), unfished.after(last)),
+        state,
         b0=future.b0,
         bmsy=bmsy,
         has_bmsy=1.0 * found[:-1].all(axis=0),
@@ -98,11 +125,18 @@ def begin(p: Parameters, data: dict[str, Any]) -> Start:
     )
 
 
+def _deviation(fixed: Fixed, state: State, normal: jax.Array) -> jax.Array:
+    """This year's ln R − ln R̂. Without noise there is no bias to correct, and recruits stay on the curve."""
+    bias = jnp.where(normal == 0, 0.0, (1 - fixed.autocorrelation) * fixed.bias)
+    drawn = fixed.autocorrelation * state.deviation + fixed.fresh * fixed.sigma_r * normal - bias
+    return drawn if state.known is None else jnp.where(state.known > 0, state.deviation, drawn)
+
+
 def step(fixed: Fixed, state: State, year: Year, data: dict[str, Any]) -> tuple[State, Outcome]:
     setup: Setup = data["setup"]
     options: Options = data["options"]
-    fleets, count, rho = fixed.fleets, len(fixed.m), options.autocorrelation
-    deviation = rho * state.deviation + jnp.sqrt(1 - rho**2) * fixed.sigma_r * year.normal[:count]
+    fleets, count = fixed.fleets, len(fixed.m)
+    deviation = _deviation(fixed, state, year.normal[:count])
     cohorts, strength = Cohorts(state.numbers, state.recent_ssb), jnp.exp(deviation)
 
     def numbers_under(z: jax.Array) -> jax.Array:
@@ -139,6 +173,9 @@ def step(fixed: Fixed, state: State, year: Year, data: dict[str, Any]) -> tuple[
         f = f_by_fleet(year.target, exploitable, options.highest_f)
     elif year.kind == "total":
         f = fleets.share * take(level_for(by_stock(setup, year.target)), setup.fishery_stock)
+    elif year.kind == "fbar":
+        per_unit = reference_points.fbar(fleets.per_unit_f(setup)[0], setup)
+        f = fleets.share * take(year.target / jnp.where(per_unit > 0, per_unit, 1.0), setup.fishery_stock)
     else:
         f = fleets.share * take(
             year.target * (fixed.f if year.kind == "f" else fixed.fmsy), setup.fishery_stock
@@ -155,9 +192,14 @@ def step(fixed: Fixed, state: State, year: Year, data: dict[str, Any]) -> tuple[
         "f": by_stock(setup, f),
         "ssb_unfished": unfished_ssb,
     }
+    if setup.fbar_weights is not None:
+        series["fbar"] = reference_points.fbar(by_stock(setup, f[:, None] * fleets.selectivity), setup)
     catch = f * jnp.sum(vulnerable * fleets.weight, axis=-1)
     seen = None if options.indices is None else _observe(fixed, numbers, z, year, setup, options.indices)
-    return State(*following, deviation, unfished), Outcome(series, catch, seen, (numbers, z, vulnerable))
+    known = None if state.known is None else jnp.zeros_like(state.known)
+    return State(*following, deviation, unfished, known), Outcome(
+        series, catch, seen, (numbers, z, vulnerable)
+    )
 
 
 def _observe(
@@ -194,7 +236,8 @@ def projector(model: Model, spec: CatchAtAgeSpec, options: Options) -> Projector
     for i, index in enumerate(spec.indices):
         past[index.name] = series = np.full(years, np.nan)
         rows = np.flatnonzero((seen.index == i) & (counts > 0))
-        series[position[rows]] = values[rows]
+        fitted = rows[position[rows] < years]  # a survey of the year after the last is simulated anew
+        series[position[fitted]] = values[fitted]
         # An index with no observations has no error to draw, and is never seen.
         weights.append(seen.weight[rows[-1]] if rows.size else np.zeros(spec.ages.size))
         sds.append(seen.sd[rows] / np.sqrt(counts[rows]) if rows.size else np.full(1, np.nan))
@@ -213,6 +256,8 @@ def projector(model: Model, spec: CatchAtAgeSpec, options: Options) -> Projector
         normals=len(spec.stocks) + len(past),
         uniforms=len(past),
         years=max(spec.projection_years, Projector.years),
+        has_fbar=setup.fbar_weights is not None,
+        conditions=projected_conditions(setup, model.last_year),
     )
 
 

@@ -44,12 +44,12 @@ class Conditions(NamedTuple):
 
 def biology_by_year(stocks: Population, setup: Setup) -> Biology:
     """Each [S, Y, A]."""
-    m = stocks.natural_mortality
+    return Biology(stocks.natural_mortality, setup.weight_by_year, setup.fecundity_by_year)
 
-    def by_year(values: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(values.reshape(len(m), -1, m.shape[-1]), m.shape)
 
-    return Biology(m, by_year(setup.weight), by_year(setup.fecundity))
+def keeps_first_m(setup: Setup) -> bool:
+    """Whether current reference points take the first year's M, as the official program's do."""
+    return setup.mortality.table is None and setup.biology_years == 1
 
 
 def by_stock(setup: Setup, by_fishery: jax.Array) -> jax.Array:
@@ -95,10 +95,11 @@ class Fleets(NamedTuple):
         return jnp.sum(at_age, axis=-2), jnp.sum(at_age * self.weight[..., None, :, :], axis=-2)
 
 
-def fleets(stocks: Population, setup: Setup, year: jax.Array, averaged: Any) -> Fleets:
+def fleets(stocks: Population, setup: Setup, year: jax.Array, averaged: Any, recent: Any) -> Fleets:
     """The fisheries of the years at some positions [cases]. One without catch borrows the nearest with some.
 
     Where `averaged` [cases] is not 0, selectivity is the mean over that many years before, or all there are.
+    Where `recent` [cases] is true, weights are the mean over the last `biology_years` that had a catch.
     """
     every, same_stock = (
         np.arange(setup.fishing.shape[1]),
@@ -112,18 +113,23 @@ def fleets(stocks: Population, setup: Setup, year: jax.Array, averaged: Any) -> 
     window = jnp.where((averaged > 0)[:, None, None], before[:, None], chosen)
     selectivity = jnp.einsum("cfy,fya->cfa", window.astype(float), stocks.selectivity)
     f = jnp.sum(chosen * (stocks.f_multiplier * jnp.mean(stocks.selectivity, axis=-1))[None], axis=-1)
+    weight = jnp.asarray(setup.fishery_weight)[np.arange(len(fished))[None], nearest]
+    if setup.biology_years > 1:
+        shares = setup.fishing * setup.biology_window[None]
+        total = jnp.sum(shares, axis=1, keepdims=True)
+        mean = _share(jnp.einsum("fy,fya->fa", shares, setup.fishery_weight), total)
+        weight = jnp.where(recent[:, None, None] & (total > 0)[None], mean[None], weight)
     return Fleets(
         _share(f, jnp.sum(same_stock[None] * f[:, None], axis=-1)),
         selectivity / jnp.mean(selectivity, axis=-1, keepdims=True),
-        jnp.asarray(setup.fishery_weight)[np.arange(len(fished))[None], nearest],
+        weight,
     )
 
 
 def future_fleets(stocks: Population, setup: Setup, averaged: int) -> Fleets:
     """The last year's fisheries, with no axis of cases."""
-    return Fleets(
-        *(each[0] for each in fleets(stocks, setup, jnp.reshape(setup.last, 1), np.array([averaged])))
-    )
+    one = fleets(stocks, setup, jnp.reshape(setup.last, 1), np.array([averaged]), np.array([True]))
+    return Fleets(*(each[0] for each in one))
 
 
 def conditions(
@@ -131,26 +137,39 @@ def conditions(
 ) -> Conditions:
     """The conditions of the years at some positions, then so many copies of the current and the future ones.
 
-    Both have the last year's regime and fisheries, each with its own average of selectivity. Current ones
-    have the first year's M, as in the official program.
+    Both have the last year's regime and fisheries, the mean biology of the last `biology_years`, and each its
+    own average of selectivity. But see `keeps_first_m`.
     """
     counts = [len(years), current, future]
     year = jnp.concatenate([jnp.asarray(years, dtype=int), jnp.full(current + future, setup.last)])
     averaged = np.repeat([0, setup.msy_selectivity_years, setup.future_selectivity_years], counts)
-    m_year = year * np.repeat([1, 0, 1], counts)
+    recent = np.repeat([False, True, True], counts)
+    first_m = np.repeat([False, keeps_first_m(setup), False], counts)
+    own = jax.nn.one_hot(year, setup.fishing.shape[1], dtype=float)
+    m_shares = jnp.where(recent[:, None], setup.biology_window[None], own)
+    m_shares = jnp.where(first_m[:, None], np.eye(1, own.shape[1]), m_shares)
 
-    def in_year(values: jax.Array, year: jax.Array) -> jax.Array:
-        return jnp.einsum("cy,sya->csa", jax.nn.one_hot(year, values.shape[1], dtype=float), values)
+    def of_cases(by_year: jax.Array, mean: jax.Array) -> jax.Array:
+        return jnp.where(recent[:, None, None], mean[None], jnp.einsum("cy,sya->csa", own, by_year))
 
     def in_regime(values: jax.Array) -> jax.Array:
         return pick(values, jnp.asarray(regime_by_year(setup)).T[year])
 
-    m, weight, fecundity = biology_by_year(stocks, setup)
+    biology = Biology(
+        jnp.einsum("cy,sya->csa", m_shares, stocks.natural_mortality),
+        of_cases(setup.weight_by_year, setup.weight),
+        of_cases(setup.fecundity_by_year, setup.fecundity),
+    )
     return Conditions(
-        Biology(in_year(m, m_year), in_year(weight, year), in_year(fecundity, year)),
-        *fleets(stocks, setup, year, averaged).per_unit_f(setup),
+        biology,
+        *fleets(stocks, setup, year, averaged, recent).per_unit_f(setup),
         *map(in_regime, (stocks.r0, stocks.b0, stocks.steepness)),
     )
+
+
+def fbar(at_age: jax.Array, setup: Setup) -> jax.Array:
+    """The mean over the ages of Fbar, along the last axis."""
+    return at_age @ setup.fbar_weights
 
 
 def _functions(given: Conditions, setup: Setup) -> tuple[blocks.PerRecruitFunction, blocks.RecruitsFunction]:

@@ -1,10 +1,10 @@
-"""What a catch-at-age fit says about its reference points: which are missing, and which are out of date."""
+"""What a catch-at-age fit says about its reference points: their years, and which are missing or stale."""
 
 import numpy as np
 
 from jjm.blocks.reference_points import HIGHEST_REPLACEMENT_F
 from jjm.engine.definition.model import Findings
-from jjm.models.catch_at_age.reference_points import HIGHEST_F
+from jjm.models.catch_at_age.reference_points import HIGHEST_F, keeps_first_m
 from jjm.models.catch_at_age.replacement import Status
 from jjm.models.catch_at_age.setup import Setup
 
@@ -22,6 +22,33 @@ def review(fit: Findings) -> list[str]:
 def _spans(years: np.ndarray) -> str:
     runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
     return ", ".join(f"{run[0]}–{run[-1]}" if run.size > 1 else str(run[0]) for run in runs)
+
+
+def _biology_years(setup: Setup, last_year: int) -> str:
+    count = min(setup.biology_years, int(setup.last) + 1)
+    return _spans(np.arange(last_year - count, last_year) + 1)
+
+
+def _selectivity_years(setup: Setup, last_year: int, averaged: int) -> str:
+    count = min(averaged, int(setup.last))
+    return _spans(np.arange(last_year - count, last_year)) if count else str(last_year)
+
+
+def projected_conditions(setup: Setup, last_year: int) -> str:
+    return (
+        f"Projections take the M, weights and maturity of {_biology_years(setup, last_year)} and the "
+        f"selectivity of {_selectivity_years(setup, last_year, setup.future_selectivity_years)}."
+    )
+
+
+def all_conditions(setup: Setup, last_year: int) -> str:
+    """Which years the current reference points and the projections average."""
+    biology = f"M, weights and maturity of {_biology_years(setup, last_year)}"
+    if keeps_first_m(setup):
+        biology = f"M of {last_year - int(setup.last)}, the weights and maturity of {last_year}"
+    selectivity = _selectivity_years(setup, last_year, setup.msy_selectivity_years)
+    current = f"Current reference points take the {biology} and the selectivity of {selectivity}."
+    return f"{current} {projected_conditions(setup, last_year)}"
 
 
 def _missing(fit: Findings, s: int, stock: str) -> list[str]:
@@ -74,12 +101,14 @@ def _differences(fit: Findings, s: int) -> str:
     """How current conditions differ from the last year's."""
     setup: Setup = fit.model.data["setup"]
     m, last_year, causes = fit.detail_values["natural_mortality"][s], fit.model.last_year, []
-    if not np.allclose(m[0], m[setup.last]):
+    if setup.biology_years > 1:
+        causes.append(f"the mean biology of {_biology_years(setup, last_year)} (biology_years)")
+    if keeps_first_m(setup) and not np.allclose(m[0], m[setup.last]):
         causes.append(f"the first year's M ({m[0].mean():.3g}, now {m[setup.last].mean():.3g})")
     count = min(setup.msy_selectivity_years, int(setup.last))
     selectivity = fit.detail_values["selectivity"][setup.fishery_stock == s]
     if np.ptp(selectivity[:, setup.last - count : setup.last + 1], axis=1).max(initial=0) > 1e-9:
-        span = _spans(np.arange(last_year - count, last_year))
+        span = _selectivity_years(setup, last_year, count)
         causes.append(f"the mean selectivity of {span} (msy_selectivity_years)")
     return " and ".join(causes) or "earlier years"
 

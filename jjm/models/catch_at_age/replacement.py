@@ -34,9 +34,12 @@ class Replacement(NamedTuple):
     status: jax.Array
 
 
-def replacement(cohorts: Cohorts, setup: Setup, future: Conditions, fished: ArrayLike = True) -> Replacement:
+def replacement(
+    cohorts: Cohorts, setup: Setup, future: Conditions, strength: ArrayLike = 1.0, fished: ArrayLike = True
+) -> Replacement:
     """From next year's cohorts, under one case of conditions, with recruits from the curve.
 
+    The first year's recruits are `strength` times the curve's, where a survey has seen them.
     The official program has none for a stock [S] that was not `fished` in the last year.
     """
     curve = (future.r0, future.b0, future.steepness)
@@ -45,7 +48,7 @@ def replacement(cohorts: Cohorts, setup: Setup, future: Conditions, fished: Arra
     def two_years(f: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         z = future.biology.m + f[:, None] * future.pattern
         spawned = spawned_per_fish(setup, future.biology.fecundity, z)
-        numbers = cohorts.recruited(setup, spawned, curve)
+        numbers = cohorts.recruited(setup, spawned, curve, strength)
         first = jnp.sum(numbers * spawned, axis=-1)
         later = cohorts.following(numbers, jnp.exp(-z), first).recruited(setup, spawned, curve)
         catch = f * jnp.sum(future.landed * mean_numbers(numbers, z), axis=-1)

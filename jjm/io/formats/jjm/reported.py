@@ -95,10 +95,9 @@ def _with_errors_and_catch(problem: Problem, x: jax.Array, catch: jax.Array) -> 
     p, setup, normal = _unpack(problem, x)
     stocks, regime = population(p, setup), points.last_regime(setup)
     years, recruits = setup.fishing.shape[1], stocks.numbers[..., 0]
-    biology = points.biology_by_year(stocks, setup)
 
     def biomass(numbers: jax.Array) -> jax.Array:
-        return jnp.sum(numbers * biology.weight[:, -1:], axis=-1)  # these files know one weight at age
+        return jnp.sum(numbers * setup.weight[:, None], axis=-1)
 
     z = stocks.total_mortality[:, -1]
     survivors = stocks.numbers[:, -1] * jnp.exp(-z)
@@ -110,13 +109,13 @@ def _with_errors_and_catch(problem: Problem, x: jax.Array, catch: jax.Array) -> 
 
     # The year after the last is the projection's without fishing, where there is a projection.
     future = projection.official_projections(p, setup, normal, catch)
-    unprojected = jnp.sum(following * spawned_per_fish(setup, biology.fecundity[:, -1], z), axis=-1)
+    unprojected = jnp.sum(following * spawned_per_fish(setup, setup.fecundity, z), axis=-1)
     ssb = _joined(ssb, future.ssb[-1, :, 0] if len(normal) else unprojected)
     expected = curve_recruits(stocks, setup, ssb[:, -1 - setup.first_age], regime)
 
     on_curve = setup.recruitment.curve.any(axis=0)[:, -years:]
     spanned = (jnp.cumsum(on_curve, axis=1) > 0) & (jax.lax.cumsum(1 * on_curve, axis=1, reverse=True) > 0)
-    per_recruit = take(stocks.b0 * jnp.exp(-p["log_r0"]), setup.regimes.first)
+    per_recruit = take(stocks.unfished_per_recruit, setup.regimes.first)
     counted = stocks.numbers[..., CAPPED_CLASSES]
     at_msy = _at_msy(stocks, setup, following)
     overfishing_limit = at_msy.pop("OFL")
@@ -145,7 +144,7 @@ def with_errors(problem: Problem, x: jax.Array, catch: jax.Array) -> Any:
     return _with_errors_and_catch(problem, x, catch)[0]
 
 
-def _reference_points(p: Parameters, stocks: Population, setup: Setup) -> dict[str, jax.Array]:
+def _reference_points(stocks: Population, setup: Setup) -> dict[str, jax.Array]:
     """MSY by year, under each year's M and under the first year's; F35% and F40%; and the yield curve."""
     years, count = setup.fishing.shape[1], len(setup.weight)
     cases = points.conditions(stocks, setup, np.tile(np.arange(years), 2), current=2)
@@ -157,7 +156,7 @@ def _reference_points(p: Parameters, stocks: Population, setup: Setup) -> dict[s
     f = jnp.mean(stocks.fishing_mortality, axis=-1).T
     f = jnp.concatenate([f, f, jnp.zeros((2, count))])
     # The official SPR is a share of the regime's B0/R0, so it is not 1 without fishing once M has changed.
-    by_year = take(stocks.b0 * jnp.exp(-p["log_r0"]), points.regime_by_year(setup)).T
+    by_year = take(stocks.unfished_per_recruit, points.regime_by_year(setup)).T
     whole = jnp.concatenate([by_year, by_year, by_year[:1], by_year[:1]])
     spr, unfished = (points.equilibrium(cases, setup, it).spawning_per_recruit / whole for it in (f, 0 * f))
     at_fmsy = at_goal.spawning_per_recruit / whole
@@ -169,7 +168,7 @@ def _reference_points(p: Parameters, stocks: Population, setup: Setup) -> dict[s
     spr = curve.spawning_per_recruit / by_year[-1:]  # the last regime's, where F35% has the first's
     curve_columns = [curve.f, curve.spawning_biomass, curve.catch, curve.recruits, spr, curve.biomass]
     future, fished = points.conditions(stocks, setup, future=1).case(0), f[years - 1] > 0
-    replaced = replacement(as_fished(stocks, setup).after(setup.last), setup, future, fished)
+    replaced = replacement(as_fished(stocks, setup).after(setup.last), setup, future, fished=fished)
     return {
         "msy_by_year": table[..., :years],  # [6, S, Y]
         "msy_by_year_first_m": table[..., years:-2],
@@ -200,7 +199,7 @@ def everything(problem: Problem, x: jax.Array, catch: jax.Array) -> tuple[Any, d
     for term in problem.unpack()[1]:
         prior = prior.at[term.positions].add(term.loss(x[: prior.size]))
     return values, {
-        **_reference_points(p, stocks, setup),
+        **_reference_points(stocks, setup),
         "future_catch": future_catch,
         "fleet_f": fleet_f,
         "q": jnp.exp(_log_q(p, setup)),
