@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ _SOURCE = "command line"
 _FLAGS: dict[str, type | None] = {
     "-ind": str,
     "-ainp": str,
+    "-binp": str,
     "-nohess": None,
     "-est": None,
     "-piner": float,
@@ -25,14 +27,13 @@ _FLAGS: dict[str, type | None] = {
     "-fut_sel": int,
     "-msy_sel": int,
     "-maxfn": int,
-    # These steer only ADMB's display, phases and memory.
-    "-nox": None,
+    # These steer only ADMB's display, phases, memory, and how it keeps its Hessian between runs.
+    **dict.fromkeys(("-nox", "-sdonly", "-hbf"), None),
     **dict.fromkeys(("-iprint", "-phase", "-ams", "-cbs", "-gbs", "-mno", "-mdl"), int),
 }
 _ELSEWHERE = {
     "-mcmc": "Use 'jjm sample MODEL'.",
     "-mceval": "Use 'jjm sample MODEL'.",
-    "-binp": "Start from a .par file, with -ainp.",
 }
 
 
@@ -73,6 +74,10 @@ def parse(arguments: list[str]) -> dict[str, Any]:
             raise InputError("this flag is given twice, with different values.", _SOURCE, flag)
         if flag == "-piner" and len(rest) >= 2 and rest[0].isdecimal() and rest[1].isdecimal():
             flags["regime"] = int(rest.pop(0)), int(rest.pop(0))
+        if flag == "-hbf" and rest[:1] in (["0"], ["1"]):
+            rest.pop(0)
+    if "-ainp" in flags and "-binp" in flags:
+        raise InputError("give one file to start from: -ainp or -binp, not both.", _SOURCE)
     if "-ind" not in flags:
         raise InputError("name the control file: -ind MODEL.ctl.", _SOURCE)
     return flags
@@ -97,6 +102,7 @@ def _model(flags: dict[str, Any]) -> "CatchAtAge":
         raise InputError("this is not a catch-at-age model. Use 'jjm fit'.", source.path)
 
     from jjm.io.formats.jjm.parameters import start_from_par
+    from jjm.io.formats.jjm.results import check_reportable
     from jjm.models.catch_at_age.model import CatchAtAge
 
     keys = {"-fut_sel": "future_selectivity_years", "-msy_sel": "msy_selectivity_years"}
@@ -106,13 +112,23 @@ def _model(flags: dict[str, Any]) -> "CatchAtAge":
             raise InputError(f"the model has only {earlier_years} years before its last.", _SOURCE, flag)
     spec = replace(source.spec, **{key: flags[flag] for flag, key in keys.items() if flag in flags})
     model = CatchAtAge(spec).replace(inputs=source.inputs, notes=source.notes)
-    if "-ainp" in flags:
-        model = start_from_par(model, find_file(flags["-ainp"], file=_SOURCE, place="-ainp"))
+    check_reportable(model)
+    for flag in flags.keys() & {"-ainp", "-binp"}:
+        model = start_from_par(
+            model, find_file(flags[flag], file=_SOURCE, place=flag), binary=flag == "-binp"
+        )
     if "-piner" in flags:
         model = _with_mean_recruitment(model, flags["-piner"], *flags.get("regime", (1, 1)))
-    if flags.get("-maxfn") == 0:  # evaluate, with every prior still counted
+    if flags.get("-maxfn") == 0 and model.random.any():  # the joint objective, with every prior still counted
         model = model.replace(free=model.free & False, keeps_prior=model.free)
     return model
+
+
+def _executable(arguments: list[str]) -> str:
+    """The name under which the command was called, which ADMB gives to its output files."""
+    name = Path(sys.argv[0]).stem.removesuffix("-script")  # as some installers name it on Windows
+    is_command = sys.argv[1:] == arguments and re.fullmatch(r"[^\W_][\w.-]*", name)
+    return name if is_command else "jjm"
 
 
 def run(arguments: list[str]) -> int:
@@ -123,12 +139,16 @@ def run(arguments: list[str]) -> int:
     check_writable(Path())
     model = _model(flags)
 
+    from jjm.analysis.evaluation import evaluate
     from jjm.io.formats.jjm.quantities import DEFAULT_CATCH
     from jjm.io.formats.jjm.results import write_run
 
     with progress(f"Fitting {model.name}") as report:
-        result = jjm.fit(model, hessian=not flags.keys() & {"-nohess", "-est"}, progress=report)
+        estimate = evaluate if flags.get("-maxfn") == 0 else jjm.fit
+        result = estimate(model, hessian=not flags.keys() & {"-nohess", "-est"}, progress=report)
         report("reference points and projections")
-        written = write_run(result, Path(), catch=flags.get("-tac", DEFAULT_CATCH))
+        written = write_run(
+            result, Path(), stem=_executable(arguments), catch=flags.get("-tac", DEFAULT_CATCH)
+        )
     print(f"{result}\n\nWrote {', '.join(written)}")
     return 0 if result.converged else 1

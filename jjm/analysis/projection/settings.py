@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from inspect import signature
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -86,6 +87,7 @@ def read_settings(model: Model, arguments: Mapping[str, Any]) -> Settings:
             return check(key, (stated | given).get(key, default), *limits)
 
     last_year = model.last_year if projector.last_catch_year is None else projector.last_catch_year
+    projector = replace(projector, last_catch_year=last_year)
     years = setting("years", whole_option, projector.years, 1, MOST_YEARS)
     with source("risk_years"), under("risk_years"):
         reach = years if "years" in stated | given else MOST_YEARS

@@ -74,4 +74,4 @@ def _one_year(fixed: Any, state: Any, year: Year, data: Data) -> tuple[Any, Outc
     values = series(numbers, midyear, catch, data)
     recruits = dynamics.with_recruits(biology, left, following, data)[0]
     seen = dynamics.followed(exploitable, values["ssb"][0], recruits)[data["follows"]]
-    return (left, following), Outcome(values, catch, observe(fixed["indices"], seen, year, data))
+    return (left, following), Outcome(values, catch, observe(fixed["indices"], seen, year, data), numbers)

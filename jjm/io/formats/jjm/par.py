@@ -1,4 +1,4 @@
-"""ADMB's `.par` file: blocks of numbers, each under a comment that names it."""
+"""ADMB's `.par` file: blocks of numbers, each under a name. A `.bar` holds the bare numbers in binary."""
 
 import re
 from collections.abc import Mapping
@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jjm.errors import InputError
-from jjm.io.files.text import StrPath, read_text
+from jjm.io.files.text import StrPath, read_bytes, read_text
 from jjm.io.formats.jjm.tokens import NUMBER, number_fault
 from jjm.models.spec import Floats
 
 _FILE_BYTES = 50_000_000
+_DOUBLE = np.dtype("<f8")
 _NAME = re.compile(r"\s*#\s*(\w+(?:\[\d+\])?)\s*:\s*")
 _OBJECTIVE = re.compile(rf"Objective function value\s*=\s*({NUMBER.pattern})", re.ASCII)
 UNNAMED = ""  # the block of the numbers that come before any name
@@ -49,6 +50,23 @@ def read_par(path: StrPath) -> ParFile:
     }
     objective = _OBJECTIVE.search(text.partition("\n")[0])
     return ParFile(float(objective[1]) if objective else np.nan, blocks, lines)
+
+
+def read_bar(path: StrPath) -> ParFile:
+    """Read a `.bar` file: the values of a `.par` in its order, as doubles."""
+    content = read_bytes(path, limit=_FILE_BYTES)
+    if content.isascii() and b"\0" not in content and content.strip():
+        raise InputError("this is text, and not a binary .bar file. Give a .par file with -ainp.", path)
+    if not content or len(content) % _DOUBLE.itemsize:
+        raise InputError(f"a .bar file holds numbers of 8 bytes, but this has {len(content):,} bytes.", path)
+    values = np.frombuffer(content, _DOUBLE)
+    if not np.isfinite(values).all():
+        raise InputError("this is not a finite number.", path, f"value {np.argmin(np.isfinite(values)) + 1}")
+    return ParFile(np.nan, {UNNAMED: values[None].astype(float)}, {UNNAMED: 1})
+
+
+def bar_bytes(blocks: Mapping[str, Floats]) -> bytes:
+    return np.concatenate(list(blocks.values()), axis=None).astype(_DOUBLE).tobytes()
 
 
 def par_text(blocks: Mapping[str, Floats], count: int, objective: float, gradient: float) -> str:

@@ -8,9 +8,10 @@ import numpy as np
 from jjm.engine import Model
 from jjm.errors import InputError, InputWarning
 from jjm.io.files.text import StrPath
-from jjm.io.formats.jjm.par import ParFile, read_par
+from jjm.io.formats.jjm.par import ParFile, read_bar, read_par
 from jjm.models.catch_at_age import selectivity
 from jjm.models.catch_at_age.model import CatchAtAge
+from jjm.models.catch_at_age.options import beyond_jjm
 from jjm.models.catch_at_age.spec import Fleet, Steps
 from jjm.models.spec import Floats, Ints
 
@@ -162,9 +163,10 @@ def _matched(par: ParFile, layout: dict[str, Ints], path: StrPath) -> dict[str, 
     return dict(zip(layout, np.split(values, ends[:-1]), strict=True))
 
 
-def par_vector(model: CatchAtAge, path: StrPath) -> Floats:
-    """The parameter vector in a `.par` file, fixed elements included."""
-    par, layout, x = read_par(path), par_layout(model), model.start.copy()
+def par_vector(model: CatchAtAge, path: StrPath, *, binary: bool = False) -> Floats:
+    """The parameter vector in a `.par` file, or a binary `.bar`, fixed elements included."""
+    par = read_bar(path) if binary else read_par(path)
+    layout, x = par_layout(model), model.start.copy()
     blocks = _matched(par, layout, path)
     for name, at in layout.items():
         ours = at != _NOT_OURS
@@ -183,7 +185,7 @@ def par_vector(model: CatchAtAge, path: StrPath) -> Floats:
     return x
 
 
-def start_from_par(model: Model, path: StrPath) -> CatchAtAge:
+def start_from_par(model: Model, path: StrPath, *, binary: bool = False) -> CatchAtAge:
     """The model with the estimates in a `.par` file as its start.
 
     What the model fixes keeps its value, with a warning where the file has another. A fixed R0 is the
@@ -193,7 +195,12 @@ def start_from_par(model: Model, path: StrPath) -> CatchAtAge:
         raise InputError(
             f"only a catch-at-age model can start from a .par file, and '{model.name}' is none.", path
         )
-    x, at, start = par_vector(model, path), model.layout.positions, model.start.copy()
+    options = beyond_jjm(model.spec)
+    if options:
+        raise InputError(
+            f"a .par file is of a model that JJM can state, and it lacks {', '.join(options)}.", path
+        )
+    x, at, start = par_vector(model, path, binary=binary), model.layout.positions, model.start.copy()
     r0 = at["log_r0"][model.phase[at["log_r0"]] <= 0]
     start[r0] = x[r0]
     differs = ~model.free & (np.abs(x - start) > _SAME_VALUE)

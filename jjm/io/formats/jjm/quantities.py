@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy.linalg import block_diag
 
+from jjm.analysis.projection.paths import MET
 from jjm.engine import Fit
 from jjm.engine.compiling.program import program
 from jjm.engine.compiling.runtime import in_background
@@ -17,10 +18,12 @@ from jjm.io.formats.jjm import reported
 from jjm.io.formats.jjm.parameters import FUTURE_DEVIATIONS, par_blocks, par_layout
 from jjm.models.catch_at_age import recruitment, selectivity
 from jjm.models.catch_at_age.model import CatchAtAge
+from jjm.models.catch_at_age.reference_points import HIGHEST_F
 from jjm.models.catch_at_age.spec import Fleet
 from jjm.models.spec import Floats, Ints
 
 DEFAULT_CATCH = 10.0  # of the fixed-catch scenario
+FIXED_CATCH = 4  # that scenario's position
 
 _selectivity_penalties = program(once=True)(selectivity.penalties)
 _recruitment_penalty = program(once=True)(recruitment.penalty)
@@ -44,6 +47,7 @@ class Quantities:
         catches = np.array([fishery.catch for fishery in spec.fisheries])
         last = catches[:, np.flatnonzero(catches.any(axis=0))[-1]]
         problem, split = jax.device_put(self.model.problem), catch * last / last.sum()
+        self._asked = self.model.setup.members @ split
         values = jax.eval_shape(reported.with_errors, problem, x, split)  # traced once, for both threads
         described = in_background(reported.everything, problem, x, split)
 
@@ -61,6 +65,21 @@ class Quantities:
     def parameter_count(self) -> int:
         """As the official program counts, with the projection's deviations."""
         return int((self.model.free | self.model.keeps_prior).sum()) + self._future.size
+
+    def shortfalls(self) -> list[str]:
+        """A warning for each stock that cannot supply its part of the fixed catch."""
+        spec, notes = self.model.fitted_spec, []
+        for stock, asked, taken in zip(
+            spec.stocks, self._asked, self.more["future_catch"][FIXED_CATCH], strict=True
+        ):
+            short = np.flatnonzero(taken < (1 - MET) * asked)
+            if short.size:
+                notes.append(
+                    f"{stock.name} cannot supply the fixed catch of scenario 5, {asked:.6g}, in "
+                    f"{short.size} of {taken.size} years. In the first, {spec.last_year + 1 + short[0]}, "
+                    f"an F of {HIGHEST_F:g} takes {taken[short[0]]:.6g}."
+                )
+        return notes
 
     def first_year(self, name: str) -> int:
         """Where one of the series in `values` starts."""

@@ -1,21 +1,23 @@
 """A catch-at-age fit as the official program's result files."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from jjm.engine import Fit, Model
-from jjm.errors import InputError
+from jjm.errors import InputError, InputWarning
 from jjm.io.files.atomic import safe_name, write_files
 from jjm.io.files.text import StrPath
-from jjm.io.formats.jjm.par import par_text
+from jjm.io.formats.jjm.par import bar_bytes, par_text
 from jjm.io.formats.jjm.parameters import par_blocks
 from jjm.io.formats.jjm.quantities import DEFAULT_CATCH, Quantities
 from jjm.io.formats.jjm.report import MISSING, number_text, report_text, stock_blocks
 from jjm.io.formats.jjm.write import token
 from jjm.models.catch_at_age.model import CatchAtAge
+from jjm.models.catch_at_age.options import beyond_jjm
 
 _CORRELATION_STEPS = 10_000  # four decimals
 _MOST_CORRELATED = 10_000  # rows of a `.cor` file, which then takes 400 MB
@@ -25,6 +27,12 @@ def check_reportable(model: Model) -> None:
     """Refuse a model that has no official result files. Call it before a long fit."""
     if not isinstance(model, CatchAtAge):
         raise InputError(f"JJM's result files are for catch-at-age models, and '{model.name}' is not one.")
+    lost = beyond_jjm(model.spec)
+    if lost:
+        raise InputError(
+            f"JJM's result files cannot hold {', '.join(lost)}, which '{model.name}' has. "
+            "Use the files of 'jjm fit' and 'jjm project'."
+        )
     if model.last_year != model.fitted_spec.last_year:
         raise InputError(
             "JJM's result files cannot hold this peel. Set the peel in the control or model file."
@@ -79,8 +87,8 @@ def _yield_text(fit: Fit, found: Quantities) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _contents(fit: Fit, catch: float, *, correlations: bool) -> dict[str, str | bytes]:
-    """The files, by their endings; a stock's report is under its number."""
+def _contents(fit: Fit, catch: float, *, whole_run: bool) -> dict[str, str | bytes]:
+    """The files, by their endings; a stock's report is under its number. A run has more than jjmR keeps."""
     check_reportable(fit.model)
     with np.errstate(all="ignore"):  # what is undefined is written as NA
         found = Quantities(fit, catch)
@@ -92,10 +100,16 @@ def _contents(fit: Fit, catch: float, *, correlations: bool) -> dict[str, str | 
         if fit.covariance_matrix is not None:
             lines = _std_lines(found)
             files["std"] = "\n".join(lines) + "\n"
-            if correlations and len(lines) <= _MOST_CORRELATED:
+            if whole_run and len(lines) <= _MOST_CORRELATED:
                 files["cor"] = _cor_bytes(found, lines)
         for s in range(len(found.model.fitted_spec.stocks)):
             files[str(s + 1)] = report_text(stock_blocks(fit, found, s))
+    notes = found.shortfalls()
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=3)
+    if whole_run:
+        files["bar"] = bar_bytes(blocks)
+        files["rep"] = "\n".join([str(fit), *(f"Warning: {note}" for note in notes), ""])
     return files
 
 
@@ -125,18 +139,17 @@ def write_jjm_results(
     stem = safe_name(name or fit.model.name)
     files = {
         f"{stem}_{key}_R.rep" if key.isdecimal() else f"{stem}.{key}": content
-        for key, content in _contents(fit, catch, correlations=False).items()
+        for key, content in _contents(fit, catch, whole_run=False).items()
     }
     return _replace_results(
         folder, files, (re.escape(stem) + ending for ending in (r"\.std", r"_\d+_R\.rep"))
     )
 
 
-def write_run(fit: Fit, folder: StrPath, *, catch: float = DEFAULT_CATCH) -> list[str]:
-    """Write the files under the names that the official program gives them in its working folder."""
+def write_run(fit: Fit, folder: StrPath, *, stem: str = "jjm", catch: float = DEFAULT_CATCH) -> list[str]:
+    """Write the files under the names that the official program gives them; `stem` is its own name."""
     files = {
-        f"For_R_{key}.rep" if key.isdecimal() else "Fprof.yld" if key == "yld" else f"jjm.{key}": content
-        for key, content in _contents(fit, catch, correlations=True).items()
+        f"For_R_{key}.rep" if key.isdecimal() else "Fprof.yld" if key == "yld" else f"{stem}.{key}": content
+        for key, content in _contents(fit, catch, whole_run=True).items()
     }
-    files["jjm.rep"] = f"{fit}\n"
-    return _replace_results(folder, files, (r"jjm\.(std|cor)", r"For_R_\d+\.rep"))
+    return _replace_results(folder, files, (re.escape(stem) + r"\.(std|cor)", r"For_R_\d+\.rep"))

@@ -16,6 +16,7 @@ from jjm.io.files.atomic import safe_name, write_files
 from jjm.io.files.text import StrPath
 from jjm.io.formats.jjm.control import CHECK_NUMBER, CURVES, FORMS, KINDS
 from jjm.io.formats.jjm.departures import departures
+from jjm.models.catch_at_age.options import beyond_jjm
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Estimable, Fleet, Selectivity, Steps
 
 # Settings that the official program takes on its command line, with their defaults there.
@@ -216,8 +217,11 @@ def write_control(
 
     NAME is by default the model's. Sets lose their names, and spaces in other names become underscores.
     """
+    lost = beyond_jjm(spec)
     if spec.recruitment_density != "jjm" or spec.random_recruitment:
-        raise InputError("a control file cannot state the normalised recruitment density.")
+        lost.append("the normalised recruitment density")
+    if lost:
+        raise InputError(f"a control file cannot state {', '.join(lost)}. Keep this model as a TOML file.")
     for fishery in spec.fisheries:
         if fishery.shares is not None and fishery.shares[0] == "index":
             raise InputError(
