@@ -11,9 +11,12 @@ import pytest
 from scipy import stats
 
 import jjm
+from jjm.engine.compiling.program import program
 from jjm.io.formats.jjm import read_par
 from jjm.io.formats.jjm.par import par_text
 from jjm.io.formats.jjm.parameters import par_blocks
+from jjm.io.formats.jjm.reported import reference_blocks
+from jjm.models.catch_at_age.dynamics import population
 from jjm.models.catch_at_age.model import CatchAtAge
 from tests.io.formats.jjm.test_results import numbers, read_report, read_std, run
 
@@ -45,16 +48,25 @@ def fitted(folder):
     return fit
 
 
+@program(once=True)
+def official_bmsy(problem, x):
+    setup = problem.data["setup"]
+    stocks = population(problem.structure.layout.unflatten(x), setup)
+    return reference_blocks(stocks, setup)["msy_by_year"][-1]
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_the_published_fits_and_reference_points(fitted, folder, name):
     fit = fitted(name)
     for row in pd.read_csv(folder / "published.csv").query("model == @name").itertuples():
         if row.quantity == "objective":
             assert fit.objective == pytest.approx(row.value, abs=1e-3)
-        else:
-            values = fit.derived_values
-            ours = {"ssb_2026": values["ssb"][:, -1], "mean_bmsy_2017_2026": values["mean_bmsy"]}
-            assert ours[row.quantity][int(row.stock) - 1] == pytest.approx(row.value, rel=1e-3)
+        elif row.quantity == "ssb_2026":
+            assert fit.derived_values["ssb"][int(row.stock) - 1, -1] == pytest.approx(row.value, rel=1e-3)
+        else:  # the official files keep the official grid of F, with steps of 2%, and the fit solves exactly
+            on_grid = official_bmsy(fit.model.problem, fit.estimate)[int(row.stock) - 1, -10:]
+            assert np.mean(np.asarray(on_grid)) == pytest.approx(row.value, rel=1e-3)
+            assert fit.derived_values["mean_bmsy"][int(row.stock) - 1] == pytest.approx(row.value, rel=0.01)
     theirs = pd.read_csv(folder / "reference_points.csv").query("Model == @name")
     for block, quantity in OURS.items():
         np.testing.assert_allclose(fit.derived_values[quantity], theirs[block], rtol=1e-3, err_msg=block)

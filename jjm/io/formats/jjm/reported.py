@@ -25,6 +25,7 @@ from jjm.models.catch_at_age.setup import Setup
 
 SCENARIOS = 6
 _YIELD_F = np.arange(1, 501) / 500
+_MSY_GRID = np.geomspace(1e-4, points.HIGHEST_F, 501)
 _CURVE_SSB = np.arange(301) / 250  # shares of B0
 
 
@@ -144,7 +145,15 @@ def with_errors(problem: Problem, x: jax.Array, catch: jax.Array) -> Any:
     return _with_errors_and_catch(problem, x, catch)[0]
 
 
-def _reference_points(stocks: Population, setup: Setup) -> dict[str, jax.Array]:
+def _on_grid(cases: points.Conditions, setup: Setup, fmsy: jax.Array) -> jax.Array:
+    """The better of the two neighbours on the official grid, from which SPRFMO's mean Bmsy comes."""
+    above = jnp.clip(jnp.searchsorted(_MSY_GRID, fmsy, method="compare_all"), 1, _MSY_GRID.size - 1)
+    lower, upper = take(jnp.asarray(_MSY_GRID), above - 1), take(jnp.asarray(_MSY_GRID), above)
+    less, more = (points.equilibrium(cases, setup, f).catch for f in (lower, upper))
+    return jnp.where(more > less, upper, lower)
+
+
+def reference_blocks(stocks: Population, setup: Setup) -> dict[str, jax.Array]:
     """MSY by year, under each year's M and under the first year's; F35% and F40%; and the yield curve."""
     years, count = setup.fishing.shape[1], len(setup.weight)
     cases = points.conditions(stocks, setup, np.tile(np.arange(years), 2), current=2)
@@ -152,7 +161,8 @@ def _reference_points(stocks: Population, setup: Setup) -> dict[str, jax.Array]:
     cases = cases._replace(biology=cases.biology._replace(m=m))
     goals: list[Goal] = ["msy"]
     root = points.solve(cases, setup, [*goals * (2 * years), 0.35, 0.4])
-    at_goal = points.equilibrium(cases, setup, jnp.where(root.found, root.x, jnp.nan))
+    solved = _on_grid(cases, setup, root.x).at[-2:].set(root.x[-2:])
+    at_goal = points.equilibrium(cases, setup, jnp.where(root.found, solved, jnp.nan))
     f = jnp.mean(stocks.fishing_mortality, axis=-1).T
     f = jnp.concatenate([f, f, jnp.zeros((2, count))])
     # The official SPR is a share of the regime's B0/R0, so it is not 1 without fishing once M has changed.
@@ -199,7 +209,7 @@ def everything(problem: Problem, x: jax.Array, catch: jax.Array) -> tuple[Any, d
     for term in problem.unpack()[1]:
         prior = prior.at[term.positions].add(term.loss(x[: prior.size]))
     return values, {
-        **_reference_points(stocks, setup),
+        **reference_blocks(stocks, setup),
         "future_catch": future_catch,
         "fleet_f": fleet_f,
         "q": jnp.exp(_log_q(p, setup)),
