@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import product
 from math import prod
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from jjm.analysis.sources import sources
 from jjm.engine import Fit, Model, fitting
 from jjm.engine.batches import devices
 from jjm.engine.batches.batch import Options, check_count, refit
+from jjm.engine.batches.refit import Refit
 from jjm.engine.compiling.program import program
 from jjm.engine.definition.problem import Problem
 from jjm.engine.optimising.search import Progress, Search
@@ -29,6 +30,9 @@ from jjm.engine.results.intervals import Profiler, rise_for
 from jjm.errors import InputError, suggest
 
 INTERVAL_COLUMNS = ["name", "estimate", "lower", "upper", "level", "lower_status", "upper_status"]
+INWARD = 1e-5  # the share of a step of the grid over which the slope at its edge is taken
+
+Edge = Literal["open", "bound"] | None
 
 
 class Profile(BatchTable):
@@ -105,7 +109,15 @@ def profile(
     del columns["outcome"]
     names = (", ".join(f"{k}={v:g}" for k, v in row.items()) for row in values.to_dict("records"))
     rise = model.profile_rise(good.min(), rise_for(0.95))
-    rows = [_from_grid(name, table[name], summary["delta"], rise) for name in columns["grid"]]
+    rows = []
+    for axis, name in zip(axes, columns["grid"], strict=True):
+        edge = _lowest_edge(axis, table[name], summary["delta"], cells, results)
+        rows.append(_from_grid(name, table[name], summary["delta"], rise, edge))
+        if edge == "open":
+            warnings.append(
+                f"The profile of {name} still falls at the edge of its grid, {rows[-1][1]:g}. The minimum "
+                "lies beyond the estimate given, and any limit is measured from the edge: extend the grid."
+            )
     intervals = pd.DataFrame(rows, columns=INTERVAL_COLUMNS)
     return Profile.of(
         table, warnings=warnings + failures(results, names, "cells"), intervals=intervals, **columns
@@ -156,7 +168,30 @@ def _places(values: pd.DataFrame) -> Any:
     return ((values - values.min()) / steps.where(steps > 0, 1.0)).to_numpy()
 
 
-def _from_grid(name: str, values: pd.Series, delta: pd.Series, rise: float) -> tuple[Any, ...]:
+def _lowest_edge(
+    axis: str, values: pd.Series, delta: pd.Series, cells: Sequence[Model], results: Sequence[Refit]
+) -> Edge:
+    """Whether the profile is lowest at an end of an axis: "open", or "bound" if the parameter ends there."""
+    good = values[delta.notna()]
+    if good.nunique() < 2:
+        return None
+    best = int(np.nanargmin(delta))
+    if good.min() < values[best] < good.max():
+        return None
+    cell, x = cells[best], results[best].estimate
+    neighbour = good[good != values[best]].sub(values[best]).abs().idxmin()
+    at, inside = cell.elements.find_value(axis, values[best] + INWARD * (values[neighbour] - values[best]))
+    if not cell.random.any():
+        # With the other parameters at their best, the profile has the slope of the objective itself.
+        nearby, search = x.copy(), Search(cell.problem)
+        nearby[at] = inside
+        if search.evaluate(nearby).objective < search.evaluate(x).objective:
+            return None
+    on_bound = np.isclose(x[at], cell.lower[at], 1e-3, 0) | np.isclose(x[at], cell.upper[at], 1e-3, 0)
+    return "bound" if on_bound.any() else "open"
+
+
+def _from_grid(name: str, values: pd.Series, delta: pd.Series, rise: float, edge: Edge) -> tuple[Any, ...]:
     """An interval from a cubic spline through the lowest converged cell at each value."""
     from scipy.interpolate import CubicSpline
 
@@ -166,17 +201,20 @@ def _from_grid(name: str, values: pd.Series, delta: pd.Series, rise: float) -> t
     x, y = lowest.index.to_numpy(), lowest.to_numpy()
     best, curve = int(y.argmin()), CubicSpline(x, y)
     beside = np.linspace(x[max(best - 1, 0)], x[min(best + 1, len(x) - 1)], 2001)
-    estimate = beside[curve(beside).argmin()]
+    estimate = x[best] if edge else beside[curve(beside).argmin()]
     height = float(curve(estimate)) + rise
     crossings = curve.solve(height, extrapolate=False)
     # Next to the outermost cells that are inside: further out, a crossing is only the spline's overshoot.
     within = np.append(x[y <= height], estimate)
     below, above = crossings[crossings <= within.min()], crossings[crossings >= within.max()]
     ends = [below.max() if below.size else np.nan, above.min() if above.size else np.nan]
-    ends = [end if edge > height else np.nan for end, edge in zip(ends, y[[0, -1]], strict=True)]
+    ends = [end if outer > height else np.nan for end, outer in zip(ends, y[[0, -1]], strict=True)]
     # With no cell inside the interval the spline's dip is guesswork.
     coarse = np.count_nonzero(y <= height) < 2
-    status = ["beyond the grid" if np.isnan(end) else "coarse grid" if coarse else "found" for end in ends]
+    crossed = "coarse grid" if coarse else "found"
+    if edge == "open":
+        crossed = "from the edge"
+    status = ["beyond the grid" if np.isnan(end) else crossed for end in ends]
     return name, estimate, *ends, 0.95, *status
 
 
