@@ -61,4 +61,8 @@ def _under(title: str, folded_headers: Sequence[str]) -> list[int]:
     if exact := [i for i, header in enumerate(folded_headers) if header == title]:
         return exact
     spellings = (title, *_SYNONYMS.get(title, ()))
-    return [i for i, header in enumerate(folded_headers) if _UNIT.sub("", header[:200]) in spellings]
+    return [i for i, header in enumerate(folded_headers) if without_unit(header) in spellings]
+
+
+def without_unit(folded_header: str) -> str:
+    return _UNIT.sub("", folded_header[:200])

@@ -16,6 +16,7 @@ from jjm.io.tables.columns import Column, clean, fold, positions
 from jjm.io.tables.grid import Grid, read_grid
 from jjm.io.tables.numerals import MISSING, SPLIT_YEAR, marks_shown, plain_column, readings, tidy
 from jjm.io.tables.table import Table
+from jjm.io.tables.unread import note_read
 
 _LARGEST_INTEGER = 2**53
 _SETTLE = "To settle it, put the line '# decimal: point' or '# decimal: comma' above the header."
@@ -222,6 +223,7 @@ def read_table(
         _warn_of_near_misses(grid, columns, taken)
     else:
         chosen += [(replace(others, name=grid.headers[i]), i) for i in _other_columns(grid, columns, taken)]
+    note_read(grid, {position: column.name for column, position in chosen})
     values = {column.name: _Cells(grid, position).read(column) for column, position in chosen}
     headers = {column.name: grid.headers[position] for column, position in chosen}
     return Table(values, grid.lines, headers, replace(grid, cells=[]))

@@ -336,6 +336,11 @@ class CatchDriven(Model):
         for n, index in enumerate(self.spec.indices):
             if not (own := counts & (self.rows.index == n)).any():
                 continue
+            if index.relative_se:
+                warnings.append(
+                    f"The column se of index '{index.name}' is not used, since it holds a zero, as errors "
+                    "relative to a base year do. State sigma_add to use it, or else use_cv = false."
+                )
             spread = np.sqrt(np.mean(fit.pointwise["index"]["residual"][own] ** 2))
             if (
                 closed_forms(self.rows)[1][n]

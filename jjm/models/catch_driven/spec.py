@@ -50,6 +50,7 @@ class Index:
     q_changes: dict[int, Setting] = field(default_factory=dict)  # from each year on, a ratio to the first q
     timing: float = 0.0  # the share of the year that has passed
     of: tuple[str, ...] = ()  # the species or the fleet whose biomass it follows
+    relative_se: bool = False  # its table has standard errors that are unused, since that of a base year is 0
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from jjm.io.model_files.catch_driven import read
 from jjm.io.model_files.catch_driven.schema import (
     setting,
 )
+from jjm.io.model_files.proportions import doubt_about_rows
 from jjm.io.model_files.rows import arrange, read_long
 from jjm.io.model_files.source import ModelFile
 from jjm.io.tables import Column
@@ -64,6 +65,11 @@ def _fleet(name: str, file: AspmFile, source: ModelFile, years: range, catch: An
             at_age = None if period.at_age is None else np.array(period.at_age, float)
             shape = (setting(period.centre) or ESTIMATED, setting(period.width) or ESTIMATED)
             periods.append(Period(year, at_age, *shape))
+    for key in ("selected_lengths", "mean_one_over"):
+        stated_together = source.file_of(*where, key) == source.file_of(*where, "selectivity")
+        if getattr(keys, key) and stated_together and all(each.at_age is not None for each in periods):
+            note = source.error("this has no effect on a selectivity that is given at age.", *where, key)
+            warnings.warn(str(note), InputWarning, stacklevel=2)
     selected = keys.selected_lengths or [0.0, float(classes[-1])]
     averaged = keys.mean_one_over or selected
     inside = (classes >= selected[0]) & (classes <= selected[1])
@@ -102,6 +108,8 @@ def _lengths(name: str, file: AspmFile, source: ModelFile, years: range) -> tupl
     total = values.sum(axis=1, keepdims=True)
     if not total.all():
         raise table.error("this year has no fish. Leave its row out.", int(rows[total.argmin(), 0]), "year")
+    if doubt := doubt_about_rows(values, seen, f"the composition '{name}'"):
+        warnings.warn(str(table.error(doubt)), InputWarning, stacklevel=2)
     values = np.where(np.abs(total - 1) <= ROUNDED_SUM, values, values / total)
     return Lengths(name, keys.fleet, seen, values, keys.weight, setting(keys.sigma)), bins
 

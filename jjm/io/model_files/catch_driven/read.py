@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jjm.errors import InputWarning
+from jjm.errors import InputError, InputWarning
 from jjm.io.files import limits
 from jjm.io.model_files.catch_driven.schema import CatchDrivenFile, IndexTable, Ogive, setting
 from jjm.io.model_files.schema import TableFile
@@ -19,7 +19,9 @@ INDEX_COLUMNS = (
     YEAR,
     Column("index", missing=True, minimum=0),
     Column("cv", required=False, missing=True, minimum=0),
+    Column("se", required=False, missing=True, minimum=0),
 )
+SAME_ERROR = 0.1  # the share by which rounding may set a cv apart from se / index
 
 
 def check_names(source: ModelFile, key: str, names: Mapping[str, Any], most: int) -> None:
@@ -63,8 +65,7 @@ def within(table: Table, model: CatchDrivenFile, first: int, last: int) -> Table
     return table.take(~early & ~late)
 
 
-def _observed(file: TableFile, keys: IndexTable, model: CatchDrivenFile, first: int, last: int) -> Table:
-    table = file.read(INDEX_COLUMNS if keys.use_cv or "cv" in file.columns else INDEX_COLUMNS[:2])
+def _observed(table: Table, keys: IndexTable, model: CatchDrivenFile, first: int, last: int) -> Table:
     table = within(table.take(~np.isnan(table["index"])), model, first, last).sorted_by("year")
     if keys.zeros == "drop":
         return table.take(table["index"] > 0)
@@ -76,28 +77,79 @@ def _observed(file: TableFile, keys: IndexTable, model: CatchDrivenFile, first: 
     return table
 
 
-def _cv(table: Table, keys: IndexTable) -> np.ndarray | None:
-    if not keys.use_cv or "cv" not in table or np.isnan(table["cv"]).all():
+def _index_table(file: TableFile, keys: IndexTable) -> Table:
+    if keys.use_cv:
+        return file.read(INDEX_COLUMNS)
+    left_out = [Column(name, "auto", required=False, missing=True) for name in ("cv", "se")]
+    return file.read([*INDEX_COLUMNS[:2], *left_out])  # on purpose, so no warning names them
+
+
+def _warn(error: InputError) -> None:
+    warnings.warn(str(error), InputWarning, stacklevel=3)
+
+
+def _has(table: Table, keys: IndexTable, column: str) -> bool:
+    return keys.use_cv and column in table and not np.isnan(table[column]).all()
+
+
+def _adds_sigma(keys: IndexTable) -> bool:
+    return bool(keys.sigma_add and (keys.sigma_add.estimate or keys.sigma_add.value))
+
+
+def _is_relative(table: Table, keys: IndexTable) -> bool:
+    """Whether the only errors are standard errors from a base year, whose own is zero."""
+    only_se = _has(table, keys, "se") and not _has(table, keys, "cv")
+    return only_se and not table["se"].all() and not _adds_sigma(keys)
+
+
+def _from_se(table: Table, values: np.ndarray, keys: IndexTable, model: CatchDrivenFile) -> np.ndarray | None:
+    """The CVs that a column `se` gives. Where the file rules them out, it is left out with a warning."""
+    if keys.sigma:
+        reason = "the index has a sigma. State sigma_add in its place"
+    elif model.errors == "sum_of_squares":
+        reason = 'a sum of squares takes no errors. State errors = "lognormal"'
+    elif np.isnan(table["se"]).any() or not values.all():
+        reason = "a row has none, or has an index of zero. Mend that row"
+    else:
+        return None if _is_relative(table, keys) else table["se"] / values
+    _warn(table.error(f"this column is not used, since {reason}, or state use_cv = false.", column="se"))
+    return None
+
+
+def _cv(table: Table, values: np.ndarray, keys: IndexTable, model: CatchDrivenFile) -> np.ndarray | None:
+    """From the column `cv`, or else from `se`, which is in the units of the index."""
+    column = "cv" if _has(table, keys, "cv") else "se"
+    if not _has(table, keys, column):
         return None
-    cv, remedy = table["cv"], "or give the index use_cv = false."
-    table.check(~np.isnan(cv), f"this row has an index but no cv. Fill it in, {remedy}", "cv")
-    if not (keys.sigma_add and (keys.sigma_add.estimate or keys.sigma_add.value)):
-        table.check(
-            cv > 0, f"a cv of zero would fix the model to this point. State sigma_add, {remedy}", "cv"
-        )
+    cv = table["cv"] if column == "cv" else _from_se(table, values, keys, model)
+    if cv is None:
+        return None
+    remedy = "or give the index use_cv = false."
+    table.check(~np.isnan(cv), f"this row has an index but no cv. Fill it in, {remedy}", column)
+    if not _adds_sigma(keys):
+        cause = f"a cv of zero would fix the model to this point. State sigma_add, {remedy}"
+        table.check(cv > 0, cause, column)
     if doubt := limits.doubt_about_cvs(cv):
-        warnings.warn(str(table.error(doubt, 0, "cv")), InputWarning, stacklevel=2)
+        _warn(table.error(doubt, 0, column))
+    if column == "cv" and _has(table, keys, "se"):
+        differs = np.abs(table["se"] - cv * values) > SAME_ERROR * cv * values
+        if differs.any():
+            _warn(
+                table.error(
+                    "this is not cv × index. The cv is used, and se is not.", int(differs.argmax()), "se"
+                )
+            )
     return cv
 
 
 def _series(
-    name: str, file: TableFile, keys: IndexTable, model: CatchDrivenFile, years: tuple[int, int]
+    name: str, table: Table, keys: IndexTable, model: CatchDrivenFile, years: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """The years, values and any CVs of an index."""
-    table = _observed(file, keys, model, *years)
-    values, cv = table["index"], _cv(table, keys)
+    values = table["index"]
     if not isinstance(keys.zeros, str):
         values = np.where(values, values, keys.zeros)
+    cv = _cv(table, values, keys, model)
     least = 1 if keys.q or keys.sigma or cv is not None else 2
     if len(table) < least or not values.any():
         raise table.error(
@@ -117,6 +169,10 @@ def _check_spread(
     if not has_cv and keys.sigma_add:
         cause = "sigma_add is added to a column cv, and there is none in use. State sigma."
         raise source.error(cause, *place, "sigma_add")
+    if "sigma_floor" in keys.model_fields_set and (has_cv or (keys.sigma and not keys.sigma.estimate)):
+        cause = "this has no effect: it limits only an estimated sigma. With CVs, state a least sigma_add."
+        if source.file_of(*place, "sigma_floor") == source.file_of(*place, "table" if has_cv else "sigma"):
+            _warn(source.error(cause, *place, "sigma_floor"))
     spread = keys.sigma_add if has_cv else keys.sigma
     estimated = spread.estimate if spread else not has_cv
     if model.errors == "robust" and estimated:
@@ -130,13 +186,24 @@ def _check_spread(
 
 
 def read_index(
-    name: str, keys: IndexTable, model: CatchDrivenFile, source: ModelFile, years: tuple[int, int], **own: Any
+    name: str,
+    keys: IndexTable,
+    model: CatchDrivenFile,
+    source: ModelFile,
+    years: tuple[int, int],
+    table: Table | None = None,
+    **own: Any,
 ) -> Index:
-    """One index, whose observations must lie within `years`. `own` are the fields that only a model knows."""
+    """One index, whose observations must lie within `years`. `own` are the fields that only a model knows.
 
+    `table` stands for the index's own, where its rows come from a table of several.
+    """
     place = ("indices", name)
     if keys.table is not None:
-        seen, values, cv = _series(name, keys.table, keys, model, years)
+        table = _index_table(keys.table, keys)
+    if table is not None:
+        table = _observed(table, keys, model, *years)
+        seen, values, cv = _series(name, table, keys, model, years)
     elif keys.q and keys.sigma and not (keys.q.estimate or keys.sigma.estimate):
         seen, values, cv = np.zeros(0, np.int64), np.zeros(0), None
     else:
@@ -157,6 +224,7 @@ def read_index(
         sigma_add=setting(keys.sigma_add) or ZERO,
         sigma_floor=keys.sigma_floor,
         q_changes={year: ratio.setting() for year, ratio in keys.q_changes.items()},
+        relative_se=table is not None and _is_relative(table, keys),
         **own,
     )
 
