@@ -24,14 +24,19 @@ class Curve(NamedTuple):
         return self.rate * self.peak * (1 - ((x - self.peak) / (1 - self.peak)) ** 2)
 
 
-def curve_of(form: str, p: Mapping[str, Any]) -> Curve:
-    """Schaefer's r is the intrinsic rate of increase. Every other curve's is the harvest rate at MSY."""
+def curve_of(form: str, p: Mapping[str, Any], *, intrinsic: bool = False) -> Curve:
+    """Schaefer's r is the intrinsic rate of increase. Every other curve's is the harvest rate at MSY.
+
+    With `intrinsic` it is m times that rate for every curve, as in JABBA and SPiCT. A parabola takes the m
+    of the Pella–Tomlinson curve with its peak.
+    """
     r = jnp.exp(p["log_r"])
     if form == "schaefer":
         return Curve(form, 0.5, r / 2, 2.0)
     if form == "fox":
         return Curve(form, math.exp(-1), r, 1.0)
-    return Curve(form, p["p"], r, exponent(p["p"]) if form == "pella_tomlinson" else 2.0)
+    m = exponent(p["p"]) if form == "pella_tomlinson" or intrinsic else 2.0
+    return Curve(form, p["p"], r / m if intrinsic else r, m)
 
 
 def _exprel(u: jax.Array) -> jax.Array:

@@ -34,7 +34,8 @@ def advance(curve: Curve, depletion: Any, catch: Any, cap: Any) -> tuple[jax.Arr
 
 
 def stock_of(p: Parameters, data: Data) -> Stock:
-    b0, curve, first = jnp.exp(p["log_b0"]), curve_of(data["curve"], p), p["initial_depletion"][None]
+    curve = curve_of(data["curve"], p, intrinsic=data.get("intrinsic_r", False))
+    b0, first = jnp.exp(p["log_b0"]), p["initial_depletion"][None]
     catch, cap = data["catch"][0] / b0, data["max_exploitation"]
     if "log_biomass" in p:
         depletion = jnp.concatenate([first, jnp.exp(p["log_biomass"] - p["log_b0"])])

@@ -48,6 +48,8 @@ class Production(CatchDriven):
             leaves.add("log_sigma_process", spec.sigma_process, 0.1, SIGMA_BOUNDS, phase=2)
             leaves.add_series("log_biomass", np.log(biomass[1:]), "later_year", years[1:])
         data |= {"catch": spec.catch[None], "curve": spec.curve}
+        if spec.r_is == "intrinsic":
+            data["intrinsic_r"] = True
         data |= {key: float(getattr(spec, key)) for key in ("max_exploitation", "shortfall_penalty")}
         super().__init__(
             spec,

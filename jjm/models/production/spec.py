@@ -7,6 +7,7 @@ from jjm.models.catch_driven.spec import ESTIMATED, ONE, SHORTFALL_PENALTY, Erro
 from jjm.models.spec import Floats
 
 Curve = Literal["schaefer", "fox", "pella_tomlinson", "parabola"]
+Meaning = Literal["by_curve", "intrinsic"]  # of r; by curve it is intrinsic for Schaefer's, and else Fmsy
 SHAPED = ("pella_tomlinson", "parabola")  # the curves that have a parameter p
 
 
@@ -23,6 +24,7 @@ class ProductionSpec:
     curve: Curve = "schaefer"
     b0: Setting = ESTIMATED
     r: Setting = ESTIMATED
+    r_is: Meaning = "by_curve"
     p: Setting = ESTIMATED
     initial_depletion: Setting = ONE
     sigma_process: Setting | None = None  # with it, log biomass is a random effect
