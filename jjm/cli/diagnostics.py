@@ -1,7 +1,7 @@
 """`jjm retro`, `hindcast`, `jitter`, `francis`, `self-test` and `sensitivity`."""
 
 from enum import StrEnum
-from typing import Annotated, Literal, cast
+from typing import Annotated, Any, Literal, cast
 
 import typer
 
@@ -195,6 +195,12 @@ def sensitivity(
     drop_each: Annotated[
         bool, typer.Option("--drop-each", help="Add a run without each source of data.")
     ] = False,
+    alone: Annotated[
+        list[str] | None, typer.Option(metavar="INDEX", help="Add a run in which this is the only index.")
+    ] = None,
+    alone_each: Annotated[
+        bool, typer.Option("--alone-each", help="Add a run for each index, in which it is the only one.")
+    ] = False,
     errors: ErrorsOption = True,
     out: OutOption = DEFAULT_OUT,
     settings: SetOption = None,
@@ -202,16 +208,21 @@ def sensitivity(
     scheduler: SchedulerOption = None,
     restart: RestartOption = False,
 ) -> None:
-    """Compare a model with others, or with itself less each source of data. --set applies to every model."""
-    if not (others or drop or drop_each) or (drop and drop_each):
+    """Compare a model with others, or with itself on less of its data. --set applies to every model."""
+    if not (others or drop or drop_each or alone or alone_each):
         raise InputError(
-            "name other models to compare with, or give either --drop or --drop-each.", "the command line"
+            "name other models to compare with, or give --drop, --drop-each, --alone or --alone-each.",
+            "the command line",
         )
+    if (drop and drop_each) or (alone and alone_each):
+        flag = "--drop" if drop and drop_each else "--alone"
+        raise InputError(f"give either {flag} or {flag}-each.", "the command line")
+    less: dict[str, Any] = {"drop": drop_each or drop or False, "alone": alone_each or alone or False}
     with batch("sensitivity", out, device, scheduler, restart) as run:
         models = [load_model(other, settings) for other in others or ()]
         fit = base_fit(source, settings, hessian=errors)
         with run.running(f"Comparing with {fit.model.name}") as options:
-            result = jjm.sensitivity(fit, models, drop=drop_each or drop or False, errors=errors, **options)
+            result = jjm.sensitivity(fit, models, **less, errors=errors, **options)
     print_table(
         result[["run", "objective", "converged", "parameters", *result.quantities[:PRINTED_QUANTITIES]]]
     )
