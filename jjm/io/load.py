@@ -22,6 +22,7 @@ from jjm.io.model_files.source import (
     split_key,
 )
 from jjm.io.tables.frames import is_frame
+from jjm.io.tables.unread import warning_of_unread
 
 if TYPE_CHECKING:
     from jjm.engine import Model
@@ -82,7 +83,9 @@ def _read_keys(source: ModelFile, settings: Mapping[str, Any]) -> tuple[Any, dic
         else:
             fixed[name] = value
     source.data.setdefault("name", model_name(source.path))
-    return kinds.part(source.kind, "reader")(validate(schema, source), source), fixed
+    with warning_of_unread():
+        spec = kinds.part(source.kind, "reader")(validate(schema, source), source)
+    return spec, fixed
 
 
 def _located(source: StrPath) -> Path:
