@@ -9,7 +9,7 @@ from jjm.errors import InputError
 from jjm.surveys.frames import MOST_REPLICATES, Columns, Source, choose, listed, sources, warn, within
 
 WORDS = ("trip", "date", "year", "quarter", "month", "catch")
-SPLIT_WORDS = ("date", "year", "quarter", "month", "catch", "index", "cv", "species", "proportion")
+SPLIT_WORDS = ("date", "year", "quarter", "month", "catch", "index", "cv", "se", "species", "proportion")
 PERIODS = {"month": 12, "quarter": 4, "year": 1}
 _NOT_SPECIES = ("year", "quarter", "month", "year_start", "interpolated", "tows", "trips")
 
@@ -215,10 +215,14 @@ def split_by_species(
             choose(member, list(shares.columns), "species")
         share = shares.loc[nearest, members].sum(axis=1).to_numpy()
         part = table.assign(**{header: each * share for header, each in values.items()}, interpolated=guessed)
-        if "index" in source and "cv" in source:
+        if "index" in source and ("cv" in source or "se" in source):
             # The errors of several species are added in full, which can only overstate that of their sum.
             errors = (wide["cv"][members] * shares[members]).reindex(periods).sum(axis=1).to_numpy()
             extra = np.divide(errors, share, out=np.zeros(len(share)), where=share > 0)
-            part[source.header("cv")] = np.hypot(source.numbers("cv", 0, missing=True), extra)
+            if "cv" in source:
+                part[source.header("cv")] = np.hypot(source.numbers("cv", 0, missing=True), extra)
+            if "se" in source:
+                se, index = source.numbers("se", 0, missing=True), values[source.header("index")]
+                part[source.header("se")] = share * np.hypot(se, extra * index)
         parts[name] = part
     return parts
