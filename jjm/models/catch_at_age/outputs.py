@@ -24,6 +24,7 @@ from jjm.models.catch_at_age.reference_points import (
     replacement,
     without_fishing,
 )
+from jjm.models.catch_at_age.reference_points import all_conditions as all_conditions
 from jjm.models.catch_at_age.reference_points import review as review
 from jjm.models.catch_at_age.setup import Setup
 from jjm.models.projection import BMSY_YEARS, lowest_ratio
