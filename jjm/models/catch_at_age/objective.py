@@ -36,8 +36,7 @@ def objective(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     catch = stocks.f_multiplier * jnp.sum(vulnerable * setup.fishery_weight, axis=-1)
     counts = [len(data[name].value) if name in data else 0 for name in ("index", "index_age")]
     surveyed, aged, measured = jnp.split(_seen_by_indices(p, stocks, setup), [counts[0], sum(counts)])
-    fishery_age, index_age = _compositions(p, "age", _ages(vulnerable, aged, setup), setup)
-    fishery_length, index_length = _compositions(p, "length", _lengths(p, vulnerable, measured, setup), setup)
+    fishery_age, index_age, fishery_length, index_length = compositions(p, vulnerable, aged, measured, setup)
 
     expected = curve_recruits(stocks, setup, stocks.parents, setup.regimes.of_year)
     on_curve = setup.recruitment.curve.any(axis=0)
@@ -134,6 +133,14 @@ def _lengths(p: Parameters, vulnerable: jax.Array, seen: jax.Array, setup: Setup
         return jnp.zeros((0, len(setup.length_bins)))
     at_age = _normalised(_sampled(vulnerable, seen, setup.lengths))
     return jnp.tensordot(setup.lengths.growth_set[:, :, None] * at_age[:, None], length_key(p, setup), axes=2)
+
+
+def compositions(
+    p: Parameters, vulnerable: jax.Array, aged: jax.Array, measured: jax.Array, setup: Setup
+) -> list[Any]:
+    """The distributions of the fisheries' ages, the indices' ages, and then of their lengths."""
+    ages = _compositions(p, "age", _ages(vulnerable, aged, setup), setup)
+    return ages + _compositions(p, "length", _lengths(p, vulnerable, measured, setup), setup)
 
 
 def _compositions(p: Parameters, kind: str, proportions: jax.Array, setup: Setup) -> list[Any]:
