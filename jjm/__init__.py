@@ -36,6 +36,7 @@ _HOMES = {
     "IndexRule": "jjm.analysis.projection",
     "runs_tests": "jjm.analysis.patterns",
     "kobe": "jjm.analysis.status",
+    "kobe_probabilities": "jjm.analysis.status",
     "write_jjm_results": "jjm.io.formats.jjm.results",
     "profile": "jjm.analysis.profiles",
     "profile_interval": "jjm.analysis.profiles",

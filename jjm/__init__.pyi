@@ -11,6 +11,7 @@ from jjm.analysis.reweighting import francis as francis
 from jjm.analysis.self_testing import self_test as self_test
 from jjm.analysis.sensitivities import sensitivity as sensitivity
 from jjm.analysis.status import kobe as kobe
+from jjm.analysis.status import kobe_probabilities as kobe_probabilities
 from jjm.blocks.likelihoods import LogNormal as LogNormal
 from jjm.blocks.likelihoods import Multinomial as Multinomial
 from jjm.blocks.likelihoods import Normal as Normal

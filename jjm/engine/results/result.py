@@ -126,6 +126,8 @@ class Fit:
             "Objective": f"{self.objective:.5f}",
             "Parameters": f"{self.model.free.sum()} estimated, {(~self.model.free).sum()} fixed",
         }
+        if hasattr(self.model, "conditions"):  # the years behind a stock model's reference points
+            lines["Conditions"] = self.model.conditions
         return lines | {f"Warning {i}": text for i, text in enumerate(self.warnings, 1)}
 
     def __repr__(self) -> str:

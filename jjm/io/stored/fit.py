@@ -67,6 +67,7 @@ def summary(fit: Fit) -> dict[str, Any]:
             k: v for method, call in fit.model.changes if method == "fix" for k, v in call["values"].items()
         },
         "quantities": quantities,
+        "conditions": getattr(fit.model, "conditions", ""),
         "versions": versions(),
         "inputs": dict(fit.model.inputs),
     }
