@@ -8,6 +8,7 @@ import numpy as np
 
 from jjm.blocks.reference_points import Goal
 from jjm.models.catch_at_age import reference_points
+from jjm.models.catch_at_age.cohorts import as_fished, next_deviation, without_fishing
 from jjm.models.catch_at_age.dynamics import (
     Parameters,
     Population,
@@ -17,15 +18,10 @@ from jjm.models.catch_at_age.dynamics import (
     vulnerable_to_fisheries,
 )
 from jjm.models.catch_at_age.objective import length_at_age
-from jjm.models.catch_at_age.reference_points import (
-    HIGHEST_F,
-    as_fished,
-    next_deviation,
-    replacement,
-    without_fishing,
-)
-from jjm.models.catch_at_age.reference_points import all_conditions as all_conditions
-from jjm.models.catch_at_age.reference_points import review as review
+from jjm.models.catch_at_age.reference_points import HIGHEST_F
+from jjm.models.catch_at_age.reference_review import all_conditions as all_conditions
+from jjm.models.catch_at_age.reference_review import review as review
+from jjm.models.catch_at_age.replacement import replacement
 from jjm.models.catch_at_age.setup import Setup
 from jjm.models.projection import BMSY_YEARS, lowest_ratio
 

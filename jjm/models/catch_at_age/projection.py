@@ -15,22 +15,19 @@ from jjm.blocks.roots import find_root
 from jjm.blocks.survival import mean_numbers
 from jjm.engine import Model
 from jjm.models.catch_at_age import reference_points
-from jjm.models.catch_at_age.dynamics import Parameters, population, take
-from jjm.models.catch_at_age.reference_points import (
-    HIGHEST_F,
+from jjm.models.catch_at_age.cohorts import (
     Cohorts,
     Curve,
-    Fleets,
     as_fished,
     bias,
-    by_stock,
     last_set,
     next_deviation,
-    of_year,
-    projected_conditions,
     spawned_per_fish,
     without_fishing,
 )
+from jjm.models.catch_at_age.dynamics import Parameters, population, take
+from jjm.models.catch_at_age.reference_points import HIGHEST_F, Fleets, by_stock, of_year
+from jjm.models.catch_at_age.reference_review import projected_conditions
 from jjm.models.catch_at_age.setup import Setup
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec
 from jjm.models.projection import BMSY_YEARS, Kind, Outcome, Projector, Start, Year, lowest_ratio

@@ -17,9 +17,10 @@ from jjm.engine.compiling.program import program
 from jjm.engine.definition.problem import Problem
 from jjm.models.catch_at_age import projection
 from jjm.models.catch_at_age import reference_points as points
+from jjm.models.catch_at_age.cohorts import as_fished, spawned_per_fish, without_fishing
 from jjm.models.catch_at_age.dynamics import Parameters, Population, curve_recruits, population, take
 from jjm.models.catch_at_age.objective import CAPPED_CLASSES, length_key
-from jjm.models.catch_at_age.reference_points import as_fished, replacement, spawned_per_fish, without_fishing
+from jjm.models.catch_at_age.replacement import replacement
 from jjm.models.catch_at_age.setup import Setup
 
 SCENARIOS = 6
