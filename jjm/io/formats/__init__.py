@@ -24,6 +24,7 @@ class Format(NamedTuple):
 FOLDER = "/"
 FORMATS = {
     "JJM": Format((".ctl",), "jjm.io.formats.jjm:read_control"),
+    "ASAP": Format((".dat",), "jjm.io.formats.asap:read_asap", "jjm.io.formats.asap:is_asap"),
     "SAM": Format(
         (".cfg", FOLDER), "jjm.io.formats.lowestoft:read_stock", "jjm.io.formats.lowestoft:holds_stock"
     ),
