@@ -145,12 +145,20 @@ class CatchAtAge(Model):
             )
         return warnings
 
+    @property
+    def conditions(self) -> str:
+        """Which years the current reference points and the projections average."""
+        return outputs.all_conditions(self.setup, self.last_year)
+
     def projector(
-        self, *, autocorrelation: float = 0.0, max_f: float = 5.0, bmsy_years: int = 10
+        self, *, autocorrelation: float | None = None, max_f: float = 5.0, bmsy_years: int = 10
     ) -> Projector:
-        """`max_f` limits the F that a catch may call for. Bmsy is the mean over the last `bmsy_years`."""
+        """`max_f` limits the F that a catch may call for. Bmsy is the mean over the last `bmsy_years`.
+
+        `autocorrelation` is by default the fit's, or 0.
+        """
         options = projection.Options(
-            number_option("autocorrelation", autocorrelation, -1, 1),
+            None if autocorrelation is None else number_option("autocorrelation", autocorrelation, -1, 1),
             number_option("max_f", max_f, 0.001, 100),
             whole_option("bmsy_years", bmsy_years, 1, 1000),
         )
