@@ -1,5 +1,6 @@
 """The state-space model on the engine."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -8,8 +9,10 @@ from jjm.engine import Model
 from jjm.engine.definition import peeling
 from jjm.engine.definition.model import Findings
 from jjm.errors import InputError
-from jjm.models.state_space import outputs, parameters
+from jjm.models.projection import Projector, number_option, whole_option
+from jjm.models.state_space import outputs, parameters, projection
 from jjm.models.state_space.equations import objective
+from jjm.models.state_space.reference_points import HIGHEST_F
 from jjm.models.state_space.setup import CATCH, Arrangement, Setup, recent
 from jjm.models.state_space.spec import StateSpaceSpec
 
@@ -91,3 +94,40 @@ class StateSpace(Model):
 
     def review(self, fit: Findings) -> list[str]:
         return outputs.review(fit)
+
+    def projector(
+        self,
+        *,
+        recruitment_years: str | Sequence[int] | None = None,
+        biology_years: int | None = None,
+        selectivity_years: int | None = None,
+        max_f: float = HIGHEST_F,
+    ) -> Projector:
+        """Recruits follow the model, or have the median and spread of `recruitment_years`.
+
+        Biology and selectivity are means over the last years with a catch. `max_f` limits the Fbar that a
+        catch may call for.
+        """
+        spec, last = self.spec, self.last_full_year
+        given = {"biology_years": biology_years, "selectivity_years": selectivity_years}
+        counts = [
+            getattr(spec, name) if count is None else whole_option(name, count, 1, last - spec.years[0] + 1)
+            for name, count in given.items()
+        ]
+        typical: list[int] = []
+        if recruitment_years is not None:
+            typical = projection.years_of_recruitment(
+                recruitment_years, spec.years[spec.years <= self.last_year]
+            )
+        (value, weight), fleet = self.observed(CATCH), self.setup.catch
+        numbers = np.zeros_like(self.setup.catch_weight)
+        numbers[slice(*fleet.rows)] = np.where(weight > 0, value, 0.0) @ fleet.ages.T
+        return projection.projector(
+            spec,
+            self.setup._replace(recent=recent(spec, last, *counts)),
+            np.sum(numbers * self.setup.catch_weight, axis=1),
+            last_catch_year=last,
+            last_year=self.last_year,
+            recruitment_years=typical,
+            highest_f=number_option("max_f", max_f, 0.001, 100),
+        )

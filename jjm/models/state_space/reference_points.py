@@ -48,7 +48,7 @@ class Current:
     def __init__(self, p: Parameters, setup: Setup) -> None:
         self.p, self.setup = p, setup
         self.conditions = Conditions(*(jnp.matmul(setup.recent.biology, each) for each in by_year(p, setup)))
-        f = setup.recent.selectivity @ jnp.exp(p["log_f"]) @ setup.states
+        f = jnp.matmul(setup.recent.selectivity, jnp.exp(p["log_f"])) @ setup.states
         self.selectivity = f / (f @ setup.fbar)
 
     def per_recruit(self, fbar: jax.Array) -> PerRecruit:

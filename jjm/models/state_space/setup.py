@@ -131,14 +131,6 @@ def recent(spec: StateSpaceSpec, last_year: int, biology_years: int, selectivity
     return Recent(mean_over(biology_years), mean_over(selectivity_years))
 
 
-def _every_year(spec: StateSpaceSpec, values: Floats) -> Floats:
-    """A table of the catch for all years. A gap takes the mean of its age."""
-    known = np.isfinite(values)
-    means = np.nansum(values, axis=0) / np.maximum(known.sum(axis=0), 1)
-    rows = np.clip(spec.years - spec.catch.first_year, 0, len(values) - 1)
-    return np.where(known, values, means[None])[rows]
-
-
 class Arrangement:
     """The `setup`, the `observed` entries with their `labels`, and the `coords` of the parameters."""
 
@@ -251,10 +243,10 @@ class Arrangement:
             stock_weight=biology.stock_weight,
             f_before_spawning=biology.f_before_spawning,
             m_before_spawning=biology.m_before_spawning,
-            catch_weight=_every_year(spec, catch.weight),
-            landed_share=_every_year(spec, catch.landed_share),
-            landing_weight=_every_year(spec, catch.landing_weight),
-            discard_weight=_every_year(spec, catch.discard_weight),
+            catch_weight=catch.every_year("weight", spec.years),
+            landed_share=catch.every_year("landed_share", spec.years),
+            landing_weight=catch.every_year("landing_weight", spec.years),
+            discard_weight=catch.every_year("discard_weight", spec.years),
             has_catch=np.isin(spec.years, catch.years).astype(float),
             plus_group=bool(spec.plus_group),
             fbar=in_fbar / in_fbar.sum(),

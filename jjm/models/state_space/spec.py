@@ -68,6 +68,13 @@ class Catch(Fleet):
     discard_weight: Floats
     scales: tuple[Scale, ...] = ()
 
+    def every_year(self, table: str, years: Ints) -> Floats:
+        """One of those four for any years, from the nearest year. A gap takes the mean of its age."""
+        values = getattr(self, table)
+        known = np.isfinite(values)
+        means = np.nansum(values, axis=0) / np.maximum(known.sum(axis=0), 1)
+        return np.where(known, values, means[None])[np.clip(years - self.first_year, 0, len(values) - 1)]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Survey(Fleet):
