@@ -5,36 +5,30 @@ model uses are checked, since real files hold placeholders in the others.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
-from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from jjm.errors import InputError, InputWarning, suggest
+from jjm.errors import InputWarning
 from jjm.io.files import limits
+from jjm.io.model_files.catch_at_age.checker import HIGHEST_M, SMALLEST, Checker, FieldPath, Locate
+from jjm.io.model_files.catch_at_age.option_checks import OptionChecks
+from jjm.models.catch_at_age.options import steepness_bounds
 from jjm.models.catch_at_age.spec import (
     LOG_P3_BOUNDS,
     M_BOUNDS,
     M_OFFSET_BOUNDS,
-    STEEPNESS_BOUNDS,
     CatchAtAgeSpec,
     Compositions,
-    Estimable,
     Fishery,
     Fleet,
     Index,
-    Steps,
     Stock,
 )
 
-# Attribute names and positions that lead from the specification to a value: ("fisheries", 0, "catch", 12).
-FieldPath = tuple[str | int, ...]
-Locate = Callable[[FieldPath], tuple[str | PathLike[str] | None, str | None]]
+__all__ = ["FieldPath", "Locate", "check_spec"]
 
 _LEAST_AGES = 3
-_SMALLEST, _LARGEST = 1e-30, 1e30  # beyond these, squares and products leave the range of floats
-_HIGHEST_M = 20.0  # even a fixed one; next to nothing survives a year of it
 _BIN_ROUNDING = 0.05  # the share by which rounding may make the gaps between equal bins differ
 _LEAST_CV = 1e-6  # ln(1 + cv²) is lost to rounding not far below
 
@@ -43,89 +37,10 @@ def _as_path(path: FieldPath) -> tuple[None, str]:
     return None, "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in path).lstrip(".")
 
 
-class _Checks:
+class _Checks(Checker):
     def __init__(self, spec: CatchAtAgeSpec, locate: Locate) -> None:
-        self.spec, self.locate = spec, locate
-        self.cautions: list[str] = []
+        super().__init__(spec, locate)
         self.has_lengths = any(len(fleet.lengths.years) for fleet in spec.fleets)
-
-    def require(self, condition: Any, path: FieldPath, cause: str) -> None:
-        if not condition:
-            raise InputError(cause, *self.locate(path))
-
-    def caution(self, path: FieldPath, note: str) -> None:
-        self.cautions.append(str(InputError(note, *self.locate(path))))
-
-    def positive(
-        self,
-        values: Any,
-        path: FieldPath,
-        what: str,
-        *,
-        zero: bool = False,
-        years: Any = None,
-        used: Any = True,
-    ) -> None:
-        """Values of any shape are above zero, or at it if `zero`; `years` labels their first axis."""
-        array = np.asarray(values, dtype=float)
-        good = (array >= (0 if zero else _SMALLEST)) & (array <= _LARGEST)
-        if len(faults := np.argwhere(~good & used)):
-            where = tuple(faults[0].tolist())
-            value = array[where]
-            rule = "it cannot be negative" if zero else "it must be above zero"
-            rule = rule if value <= 0 else "that is beyond any plausible value"
-            year = "" if years is None else f" in {years[where[0]]}"
-            self.require(False, (*path, *where), f"{what}{year} is {value:g}; {rule}.")
-
-    def ascending(self, values: Any, path: FieldPath, noun: str, span: tuple[int, int], scope: str) -> None:
-        for position, value in enumerate(values):
-            at = (*path, position)
-            self.require(
-                span[0] <= value <= span[1], at, f"{noun} {value} is outside {scope}, {span[0]} to {span[1]}."
-            )
-            if position and value <= values[position - 1]:
-                twice = value in values[:position]
-                fault = "is listed twice" if twice else f"follows {values[position - 1]}; they must ascend"
-                self.require(False, at, f"{noun} {value} {fault}.")
-
-    def years(self, values: Any, path: FieldPath) -> None:
-        self.ascending(values, path, "year", (self.spec.first_year, self.spec.last_year), "the model's years")
-
-    def change_years(self, values: Any, path: FieldPath) -> None:
-        span = (self.spec.first_year + 1, self.spec.last_year)
-        self.ascending(values, path, "year", span, "the years in which a change can fall")
-
-    def same_length(self, values: Sequence[Any], size: int, path: FieldPath, what: str) -> None:
-        self.require(len(values) == size, path, f"expected {size} {what}, but there are {len(values)}.")
-
-    def estimable(
-        self, it: Estimable, path: FieldPath, what: str, bounds: tuple[float, float] = (0, np.inf)
-    ) -> None:
-        self.positive(it.value, (*path, "value"), what)
-        if it.phase > 0:
-            self.positive(it.cv, (*path, "cv"), f"{what} is estimated, and the CV of its prior")
-            self.require(
-                bounds[0] <= it.value <= bounds[1],
-                (*path, "value"),
-                f"{what} starts at {it.value:g}, outside its bounds of {bounds[0]:g} and {bounds[1]:g}.",
-            )
-
-    def steps(self, steps: Steps, path: FieldPath, what: str) -> None:
-        self.same_length(steps.sd, len(steps.years), (*path, "sd"), "standard deviations, one for each step")
-        if steps.phase > 0:
-            self.change_years(steps.years, (*path, "years"))
-            self.positive(steps.sd, (*path, "sd"), f"the sd of the step of {what}", years=steps.years)
-
-    def month(self, month: float, path: FieldPath) -> None:
-        scale = "Months run from 1, the start of the year, to 13, its end."
-        self.require(0 <= month <= 13, path, f"{month:g} is not a month. {scale}")
-        if month < 1:
-            self.caution(path, f"month {month:g} falls before the year begins. {scale}")
-
-    def known(self, name: str, among: Sequence[Any], path: FieldPath, what: str) -> Any:
-        names = [item.name for item in among]
-        self.require(name in names, path, f"there is no {what} '{name}'. {suggest(name, names)}".strip())
-        return among[names.index(name)]
 
     def dimensions(self) -> None:
         spec = self.spec
@@ -148,6 +63,7 @@ class _Checks:
             ("projection_years", 0),
             ("msy_selectivity_years", 1),
             ("future_selectivity_years", 0),
+            ("biology_years", 1),
         ):
             self.require(
                 getattr(spec, key) >= least, (key,), f"the number of years must be at least {least}."
@@ -170,7 +86,8 @@ class _Checks:
                 limits.check_size(count, limit, what, *self.locate((key,)))
 
     def names(self) -> None:
-        for key in ("stocks", "fisheries", "indices", "recruitment_sets", "growth_sets", "mortality_sets"):
+        sets = ("recruitment_sets", "growth_sets", "mortality_sets", "selectivity_blocks")
+        for key in ("stocks", "fisheries", "indices", *sets):
             names = [item.name for item in getattr(self.spec, key)]
             for number, name in enumerate(names):
                 self.require(name, (key, number, "name"), "a name is empty.")
@@ -207,7 +124,7 @@ class _Checks:
         spec = self.spec
         for number, recruitment in enumerate(spec.recruitment_sets):
             path: FieldPath = ("recruitment_sets", number)
-            self.estimable(recruitment.steepness, (*path, "steepness"), "steepness", STEEPNESS_BOUNDS)
+            self.estimable(recruitment.steepness, (*path, "steepness"), "steepness", steepness_bounds(spec))
             self.estimable(recruitment.sigma_r, (*path, "sigma_r"), "σR")
             h = recruitment.steepness.value
             fits, span = {
@@ -241,7 +158,7 @@ class _Checks:
                 (("m", "value"), mortality.m.value),
                 (("change_values",), max(values, default=0)),
             ):
-                self.require(highest <= _HIGHEST_M, (*path, *at), f"M is {highest:g}; it is a rate per year.")
+                self.require(highest <= HIGHEST_M, (*path, *at), f"M is {highest:g}; it is a rate per year.")
             if values and mortality.change_phase > 0:
                 self.positive(mortality.m.cv, (*path, "m", "cv"), "M by age is estimated, and the CV of M")
                 for position, value in enumerate(values):
@@ -289,14 +206,31 @@ class _Checks:
     def stock(self, stock: Stock, path: FieldPath) -> None:
         spec = self.spec
         self.regimes(stock, path)
-        for key in ("weight", "maturity"):
-            self.same_length(getattr(stock, key), len(spec.ages), (*path, key), "values, one for each age")
-            self.positive(getattr(stock, key), (*path, key), f"a {key} of {stock.name}", zero=True)
-        self.require(
-            (stock.weight * stock.maturity)[1:].sum() > _SMALLEST,
-            (*path, "maturity" if stock.weight[1:].any() else "weight"),
-            f"{stock.name} cannot spawn: weight × maturity is zero beyond the first age.",
-        )
+        nouns = {
+            "weight": "a weight",
+            "maturity": "a maturity",
+            "spawning_weight": "a weight",
+            "m_table": "M",
+        }
+        for key, noun in nouns.items():
+            if (values := getattr(stock, key)) is not None:
+                self.same_length(values.T, len(spec.ages), (*path, key), "values, one for each age")
+                by_year = spec.years if values.ndim > 1 else None
+                if by_year is not None:
+                    self.same_length(values, len(by_year), (*path, key), "rows, one for each year")
+                self.positive(
+                    values, (*path, key), f"{noun} of {stock.name}", zero=key != "m_table", years=by_year
+                )
+        weight_key = "weight" if stock.spawning_weight is None else "spawning_weight"
+        weight = spec.by_year(getattr(stock, weight_key))
+        barren = (weight * spec.by_year(stock.maturity))[:, 1:].sum(axis=1) <= SMALLEST
+        for row in np.flatnonzero(barren).tolist():
+            key = "maturity" if weight[row, 1:].any() else weight_key
+            when = "" if barren.all() else f" in {spec.years[row]}"
+            at = (*path, key, row) if getattr(stock, key).ndim > 1 else (*path, key)
+            self.require(
+                False, at, f"{stock.name} cannot spawn{when}: weight × maturity is zero beyond the first age."
+            )
         if stock.maturity.max() > 1:
             self.caution((*path, "maturity"), "maturity is above 1, and scales spawning biomass as given.")
         self.steps(stock.m_steps, (*path, "m_steps"), "M")
@@ -305,24 +239,23 @@ class _Checks:
         self.require(fished, (*path, "name"), f"{stock.name} has no catch, so its size cannot be estimated.")
 
     def compositions(self, rows: Compositions, path: FieldPath, what: str) -> None:
-        self.years(rows.years, (*path, "years"))
+        self.years(rows.years, (*path, "years"), ahead=path[0] == "indices")
         self.positive(
             rows.sample_size, (*path, "sample_size"), "the sample size", zero=True, years=rows.years
         )
         if len(rows.years):
             self.positive(rows.values, (*path, "values"), f"a value of {what}", zero=True, years=rows.years)
-            for row in np.flatnonzero(rows.values.sum(axis=1) < _SMALLEST).tolist():
+            for row in np.flatnonzero(rows.values.sum(axis=1) < SMALLEST).tolist():
                 cause = f"{what} in {rows.years[row]} is all zero. Leave out a year that has no sample."
                 self.require(False, (*path, "values", row), cause)
 
     def selectivity(self, fleet: Fleet, home: FieldPath) -> None:
         spec, record, path = self.spec, fleet.selectivity, (*home, "selectivity")
-        size = {"coefficients": len(spec.ages), "logistic": 2, "double_logistic": 3}[record.form]
+        size = {"coefficients": len(spec.ages), "logistic": 2, "double_logistic": 3, "blocks": 0}[record.form]
         self.same_length(record.start, size, (*path, "start"), "starting values")
-        self.same_length(
-            record.change_sd, len(record.change_years), (*path, "change_sd"), "standard deviations"
-        )
-        if record.form != "logistic":
+        ties = 0 if record.independent or record.form == "blocks" else len(record.change_years)
+        self.same_length(record.change_sd, ties, (*path, "change_sd"), "standard deviations")
+        if record.form in ("coefficients", "double_logistic"):
             self.require(
                 record.flat_after is not None and spec.first_age <= record.flat_after <= spec.last_age,
                 (*path, "flat_after"),
@@ -343,7 +276,7 @@ class _Checks:
             if record.form == "coefficients":
                 self.positive(record.curvature, (*path, "curvature"), "the curvature penalty")
                 self.positive(record.dome, (*path, "dome"), "the dome penalty")
-        if fleet.shares is None:
+        if fleet.shares is None and record.form != "blocks":
             self.selectivity_start(fleet, (*path, "start"))
 
     def selectivity_start(self, fleet: Fleet, path: FieldPath) -> None:
@@ -366,17 +299,24 @@ class _Checks:
                 is_index or not estimated or abs(np.log(start[2])) <= LOG_P3_BOUNDS[1], (*path, 2), cause
             )
 
-    def fleet(self, fleet: Fleet, path: FieldPath, observed: Any) -> None:
-        """`observed` marks the years [Y] in which the fleet's weights are used."""
+    def fleet(
+        self, fleet: Fleet, path: FieldPath, observed: Any, ages: tuple[int, int] | None = None
+    ) -> None:
+        """The fleet's weights are used in the years `observed`, at these ages."""
         spec = self.spec
         self.known(fleet.stock, spec.stocks, (*path, "stock"), "stock")
         self.compositions(fleet.ages, (*path, "ages"), "the age composition")
         self.compositions(fleet.lengths, (*path, "lengths"), "the length composition")
         if not spec.growth_curve_weights:
             at = (*path, "weight")
-            self.positive(fleet.weight, at, "a weight", zero=True, years=spec.years, used=observed[:, None])
-            for row in np.flatnonzero(observed & (fleet.weight.sum(axis=1) < _SMALLEST)).tolist():
-                self.require(False, (*at, row), f"the weights in {spec.years[row]} are all zero.")
+            years = spec.first_year + np.arange(len(fleet.weight))
+            used = np.isin(years, np.minimum(observed, years[-1]))[:, None] & spec.within(ages)
+            self.positive(fleet.weight, at, "a weight", zero=True, years=years, used=used)
+            for row in np.flatnonzero(
+                used.any(axis=1) & (np.sum(fleet.weight, axis=1, where=used) < SMALLEST)
+            ).tolist():
+                self.require(False, (*at, row), f"the weights in {years[row]} are all zero.")
+        self.positive(fleet.emphasis, (*path, "emphasis"), "the emphasis", zero=True)
         self.selectivity(fleet, path)
 
     def percentages(self, cv: Any, path: FieldPath) -> None:
@@ -390,11 +330,11 @@ class _Checks:
         for row in np.flatnonzero(fished & (fishery.catch_cv < _LEAST_CV)).tolist():
             self.require(False, (*path, "catch_cv", row), f"the CV in {years[row]} is below {_LEAST_CV:g}.")
         self.percentages(fishery.catch_cv[fished], (*path, "catch_cv"))
-        self.fleet(fishery, path, fished)
+        self.fleet(fishery, path, years[fished])
 
     def index(self, index: Index, path: FieldPath) -> None:
         spec = self.spec
-        self.years(index.years, (*path, "years"))
+        self.years(index.years, (*path, "years"), ahead=True)
         self.month(index.month, (*path, "month"))
         self.positive(index.values, (*path, "values"), "the index", years=index.years)
         self.positive(index.se, (*path, "se"), "the standard error", years=index.years)
@@ -411,17 +351,21 @@ class _Checks:
             ):
                 cause = f"q age {age} is outside the range from {low} to {spec.last_age}."
                 self.require(low <= age <= spec.last_age, (*path, "q_ages", end), cause)
-        self.fleet(index, path, np.isin(spec.years, index.years))
+        self.fleet(index, path, index.years, index.age_range)
 
     def zero_catches(self) -> None:
         years = len(self.spec.years) - self.spec.peel
         zeros = np.argwhere([fishery.catch[:years] == 0 for fishery in self.spec.fisheries]).tolist()
         if zeros:
+            difference = "the official program's penalty on such years, which shrinks the stock, is left out."
+            if self.spec.asap is not None:
+                difference = (
+                    "ASAP cannot reach zero, and its bounds on F distort its fit, so its results will differ."
+                )
             self.caution(
                 ("fisheries", zeros[0][0], "catch", zeros[0][1]),
                 f"{len(zeros)} catch{'es are' if len(zeros) > 1 else ' is'} zero. "
-                "F is set to exactly zero there; "
-                "the official program's penalty on such years, which shrinks the stock, is left out.",
+                f"F is set to exactly zero there; {difference}",
             )
 
 
@@ -435,6 +379,8 @@ def check_spec(spec: CatchAtAgeSpec, locate: Locate = _as_path) -> None:
     checks.dimensions()
     checks.names()
     checks.measurement()
+    options = OptionChecks(spec, locate)
+    options.age_ranges()
     for number, fishery in enumerate(spec.fisheries):
         checks.fishery(fishery, ("fisheries", number))
     for number, index in enumerate(spec.indices):
@@ -443,5 +389,6 @@ def check_spec(spec: CatchAtAgeSpec, locate: Locate = _as_path) -> None:
     for number, stock in enumerate(spec.stocks):
         checks.stock(stock, ("stocks", number))
     checks.zero_catches()
-    for caution in checks.cautions:
+    options.run()
+    for caution in checks.cautions + options.cautions:
         warnings.warn(caution, InputWarning, stacklevel=3)

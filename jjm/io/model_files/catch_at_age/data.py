@@ -1,10 +1,15 @@
 """The arrays of a catch-at-age specification, from a model file's tables."""
 
+import warnings
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from jjm.errors import InputWarning
 from jjm.io.files import limits
+from jjm.io.model_files.catch_at_age import plus_group
 from jjm.io.model_files.catch_at_age.checks import FieldPath
 from jjm.io.model_files.catch_at_age.schema import CatchAtAgeFile, FisheryTable, FleetTable, IndexTable
 from jjm.io.model_files.rows import arrange, read_long, refuse_strangers
@@ -19,6 +24,7 @@ _FLEET = Column("fleet", "name")
 _CV = Column("cv", required=False, missing=True)
 _SE = Column("se", required=False, missing=True)
 _SAMPLE_SIZE = Column("sample_size", required=False, missing=True)
+_M = Column("M", words=("M", "natural_mortality"), required=False, missing=True)
 
 
 class Data:
@@ -83,17 +89,36 @@ class Data:
             tables[name] = table
         return tables
 
-    def _rows(self, name: str, label: str) -> Table:
-        """One fleet's rows of a table, within the model's years."""
-        table = self.tables[name].where("fleet", label)
+    def _rows(self, name: str, label: str, fleet: FleetTable | None = None) -> Table:
+        """One fleet's rows of a table, within the model's years. An index may reach the year after."""
+        ahead = isinstance(fleet, IndexTable) and (fleet.next_year or not self.file.tables.ignore_other_years)
+        return self._within_years(self.tables[name].where("fleet", label), ahead=ahead)
+
+    def _within_years(self, table: Table, *, ahead: bool = False) -> Table:
         if "year" not in table:
             return table
-        inside = np.isin(table["year"], self.years)
+        inside = np.isin(table["year"], self.years) | (ahead & (table["year"] == self.years[-1] + 1))
         if not self.file.tables.ignore_other_years and not inside.all():
             row = int(inside.argmin())
             cause = f"{table['year'][row]} is outside the model's years, {self.years[0]} to {self.years[-1]}."
             raise table.error(f"{cause} To leave such rows out, set tables.ignore_other_years.", row, "year")
         return table.take(inside)
+
+    def seen(self, fleet: FleetTable) -> np.ndarray:
+        """The ages that a fleet sees. A range that runs past the last age ends with the plus group."""
+        if not isinstance(fleet, IndexTable) or fleet.ages is None:
+            return self.ages
+        first, last = fleet.ages.ends
+        if not self.ages[0] <= first <= min(last, self.ages[-1]):
+            name = next(name for name, each in self.file.indices.items() if each is fleet)
+            cause = (
+                f"ages {first} to {last} are no range within the model's, {self.ages[0]} to {self.ages[-1]}."
+            )
+            raise self.source.error(cause, "indices", name, "ages")
+        return self.ages[(self.ages >= first) & (self.ages <= last)]
+
+    def _over_all_ages(self, values: np.ndarray, seen: np.ndarray, mode: Any = "constant") -> np.ndarray:
+        return np.pad(values, ((0, 0), (seen[0] - self.ages[0], self.ages[-1] - seen[-1])), mode)
 
     def _pick(self, path: FieldPath, table: Table, rows: np.ndarray, column: str) -> np.ndarray:
         self.origins[path] = (table, rows, column)
@@ -123,7 +148,7 @@ class Data:
         if not len(self.tables["index"].where("fleet", self.labels[key])):
             cause = f"{self.tables['index'].file.name} has no rows for '{self.labels[key]}'."
             raise self.source.error(cause, *key)
-        table = self._rows("index", self.labels[key]).sorted_by("year")
+        table = self._rows("index", self.labels[key], index).sorted_by("year")
         rows = np.flatnonzero(~np.isnan(table["index"]))
         values = self._pick((*path, "values"), table, rows, "index")
         given = [name for name in ("se", "cv") if name in table and not np.isnan(table[name][rows]).all()]
@@ -145,9 +170,13 @@ class Data:
             if size:
                 raise self.source.error(f"tables.{name} has no rows for '{label}'.", *key, size_key)
             return Compositions(np.zeros(0, np.int64), np.zeros(0), np.zeros((0, len(classes))))
-        table = self._rows(name, label)
+        table = self._rows(name, label, fleet)
+        if by == "age":
+            classes = self.seen(fleet)
+            table = self._of_ages(table, fleet, label)
         years = np.unique(table["year"][~np.isnan(table["value"])])
-        table = table.take(np.isin(table["year"], years))
+        whole = table.take(np.isin(table["year"], years))
+        table = whole.take(whole["age"] <= self.ages[-1]) if by == "age" else whole
         rows = arrange(table, {"year": years, by: classes}, "value", f"the {by} composition of {label}")
         if size is None and len(years):
             sizes = self._filled((*path, name, "sample_size"), table, rows, "sample_size", (*key, size_key))
@@ -157,38 +186,133 @@ class Data:
             sizes = sizes[:, 0]
         else:
             sizes = np.full(len(years), size or 0.0)
-        values = self._pick((*path, name, "values"), table, rows, "value")
+        values = table["value"][rows]
+        if by == "age":
+            values[:, -1] += np.where(
+                values[:, -1] < 0, 0.0, plus_group.older_numbers(whole, years, self.ages[-1])
+            )
+            values, rows = self._over_all_ages(values, classes), self._over_all_ages(rows, classes, "edge")
+        self.origins[*path, name, "values"] = (table, rows, "value")
         return Compositions(years, sizes * getattr(fleet, f"{by}_sample_factor"), values)
 
+    def _of_ages(self, table: Table, fleet: FleetTable, label: str) -> Table:
+        """The rows of an index's compositions that lie within its ages."""
+        if not isinstance(fleet, IndexTable):
+            return table
+        seen = self.seen(fleet)
+        if fleet.ages is None:
+            given = table["age"][~np.isnan(table["value"])].astype(int)
+            first, last = given.min(initial=seen[-1]), given.max(initial=seen[0])
+            if given.size and (first > seen[0] or last < seen[-1]):
+                absent = seen[0] if first > seen[0] else last + 1
+                raise table.error(
+                    f"the age composition of {label} has no value for age {absent}. "
+                    f'If the index covers only some ages, give it `ages = "{first}:{last}"`.',
+                    0,
+                )
+            return table
+        inside = (table["age"] >= seen[0]) & ((table["age"] <= seen[-1]) | (seen[-1] == self.ages[-1]))
+        if (lost := np.flatnonzero(~inside & (table["value"] > 0))).size:
+            note = f"{label} covers ages {seen[0]} to {seen[-1]}, so its values for other ages are left out."
+            warnings.warn(str(table.error(note, int(lost[0]))), InputWarning, stacklevel=2)
+        return table.take(inside)
+
+    def _age_samples(self, labels: list[str]) -> list[Table]:
+        return [self.tables["ages"].where("fleet", label) for label in labels if "ages" in self.tables]
+
+    def _by_age(
+        self, path: FieldPath, whole: Table, column: str, of: str, seen: np.ndarray, samples: list[Table]
+    ) -> np.ndarray:
+        """[years or 1, A] from a table by age, or by year and age. Ages that are not seen get zero."""
+        years = None
+        if "year" in whole:
+            years = np.union1d(self.years, whole["year"]).astype(int)
+        unseen = np.isin(whole["age"], np.setdiff1d(self.ages, seen))
+        table = whole.take((whole["age"] <= self.ages[-1]) & ~unseen)
+        axes = {"age": seen} if years is None else {"year": years, "age": seen}
+        rows = np.atleast_2d(arrange(table, axes, column, of))
+        values = table[column][rows]
+        if seen[-1] == self.ages[-1]:
+            values[:, -1] = plus_group.averaged(whole, column, values[:, -1], years, seen[-1], samples)
+        self.origins[path] = (table, self._over_all_ages(rows, seen, "edge"), column)
+        return self._over_all_ages(values, seen)
+
+    def _fisheries_of(self, stock: str | None) -> list[str]:
+        """Their labels."""
+        fisheries = self.file.fisheries.items()
+        return [
+            self.labels["fisheries", name]
+            for name, it in fisheries
+            if stock is None or it.stock in (None, stock)
+        ]
+
     def weights(self, path: FieldPath, key: Key, fleet: FleetTable, of_stock: np.ndarray) -> np.ndarray:
-        """[Y, A]. Without a table of weights, a fleet has its stock's."""
+        """[Y, A], and for an index perhaps the year after. Without their table, a fleet has its stock's."""
+        shape = (len(self.years), len(self.ages))
+        if isinstance(fleet, IndexTable) and fleet.unit == "numbers":
+            if fleet.weights_of is not None:
+                note = self.source.error("an index in numbers has no use for weights.", *key, "weights_of")
+                warnings.warn(str(note), InputWarning, stacklevel=2)
+            return np.ones(shape)
         if "weights" not in self.tables and fleet.weights_of is None:
-            return np.tile(of_stock, (len(self.years), 1))
+            return np.broadcast_to(of_stock, shape).copy()
         label = fleet.weights_of or self.labels[key]
         if "weights" not in self.tables or not len(self.tables["weights"].where("fleet", label)):
             cause = f"tables.weights has no rows for '{label}'. 'weights_of' can name another fleet's rows."
             raise self.source.error(cause, *key, *["weights_of"] * bool(fleet.weights_of))
-        table = self._rows("weights", label)
-        axes = {"year": self.years, "age": self.ages} if "year" in table else {"age": self.ages}
-        rows = arrange(table, axes, "weight", f"the weight of {label}")
-        rows = np.broadcast_to(rows, (len(self.years), len(self.ages)))
-        return self._pick((*path, "weight"), table, rows, "weight")
+        samples = self._age_samples([self.labels[key]])
+        if not any((each["age"] > self.ages[-1]).any() for each in samples):
+            samples = self._age_samples(self._fisheries_of(fleet.stock))
+        at, table = (*path, "weight"), self._rows("weights", label, fleet)
+        weights = self._by_age(at, table, "weight", f"the weight of {label}", self.seen(fleet), samples)
+        if len(weights) > 1:
+            return weights
+        table, rows, column = self.origins[at]
+        self.origins[at] = (table, np.broadcast_to(rows, shape), column)
+        return np.broadcast_to(weights, shape).copy()
 
-    def biology(self) -> list[dict[str, Any]]:
-        """Each stock's weight and maturity at age."""
-        stock_column = Column("stock", "name", required=len(self.file.stocks) > 1)
-        whole = self.file.tables.biology.read([stock_column, _AGE, Column("weight"), Column("maturity")])
-        stocks = []
-        for number, (name, stock) in enumerate(self.file.stocks.items()):
-            table = whole.where("stock", stock.label or name) if "stock" in whole else whole
-            if not len(table):
-                cause = f"{whole.file.name} has no rows for '{stock.label or name}'."
-                raise self.source.error(cause, "stocks", name)
-            rows = arrange(table, {"age": self.ages}, "weight", name)
-            stocks.append(
-                {key: self._pick(("stocks", number, key), table, rows, key) for key in ("weight", "maturity")}
-            )
-        return stocks
+    @cached_property
+    def _biology(self) -> Table:
+        stock = Column("stock", "name", required=len(self.file.stocks) > 1)
+        optional = [
+            Column("year", "year", required=False),
+            Column("spawning_weight", required=False, missing=True),
+            _M,
+        ]
+        return self.file.tables.biology.read([stock, _AGE, Column("weight"), Column("maturity"), *optional])
+
+    def biology(self, number: int, name: str, *, with_m: bool) -> dict[str, Any]:
+        """A stock's fields from the table: each [A], or [Y, A] if it changes."""
+        label, whole = self.file.stocks[name].label or name, self._biology
+        table = whole.where("stock", label) if "stock" in whole else whole
+        if not len(table):
+            raise self.source.error(f"{whole.file.name} has no rows for '{label}'.", "stocks", name)
+        if "year" in table and len(set(table["year"])) == 1:  # one year's biology stands for all
+            table = replace(table, columns={k: v for k, v in table.columns.items() if k != "year"})
+        table = self._within_years(table)
+        columns = {
+            "weight": "weight",
+            "maturity": "maturity",
+            "spawning_weight": "spawning_weight",
+            "m_table": "M",
+        }
+        given = {key: column for key, column in columns.items() if column in table}
+        given = {
+            key: it
+            for key, it in given.items()
+            if key in ("weight", "maturity") or not np.isnan(table[it]).all()
+        }
+        if "m_table" in given and not with_m:
+            note = "the model file's M is used instead. To use this, drop that M or add `from_table = true`."
+            warnings.warn(str(table.error(note, column=given.pop("m_table"))), InputWarning, stacklevel=2)
+        samples, fields = self._age_samples(self._fisheries_of(name)), {}
+        for key, column in given.items():
+            path = ("stocks", number, key)
+            fields[key] = values = self._by_age(path, table, column, name, self.ages, samples)
+            if (values == values[0]).all():
+                origin, rows, _ = self.origins[path]
+                fields[key], self.origins[path] = values[0], (origin, rows[0], column)
+        return fields
 
     def ageing_error(self) -> np.ndarray:
         if self.file.tables.ageing_error is None:

@@ -11,19 +11,15 @@ from jjm.io.files import limits
 from jjm.io.model_files.catch_at_age import schema
 from jjm.io.model_files.catch_at_age.checks import FieldPath, check_spec
 from jjm.io.model_files.catch_at_age.data import Data
+from jjm.io.model_files.catch_at_age.read_selectivity import SelectivityReader, one_for_each
 from jjm.io.model_files.source import Key, ModelFile
 from jjm.models.catch_at_age import spec as s
 
 SET_KINDS = ("recruitment", "growth", "mortality")
 _KIND_OF = {"fisheries": "fishery", "indices": "index"}
 # Stands in where no length is ever computed, since a specification always has a growth set.
-_NO_GROWTH = s.GrowthSet("none", *map(s.Estimable, (100.0, 0.2, 10.0, 0.1)))
-_KEYS_OF_FORM = {
-    "coefficients": {"start", "flat_after", "curvature", "dome"},
-    "logistic": {"slope", "age_50"},
-    "double_logistic": {"p1", "p2", "p3", "flat_after"},
-}
-_FORM_KEYS = set().union(*_KEYS_OF_FORM.values())
+NO_GROWTH = s.GrowthSet("none", *map(s.Estimable, (100.0, 0.2, 10.0, 0.1)))
+_FREE_Q = s.Estimable(1.0, phase=1, prior=False)
 _KEY_OF_FIELD: dict[str | int, Key] = {
     "m": ("M",),
     "change_ages": ("by_age", "from_age"),
@@ -32,24 +28,20 @@ _KEY_OF_FIELD: dict[str | int, Key] = {
     "catch_cv": ("cv",),
     "se": ("cv",),
     "name": (),
+    "age_range": ("ages",),
 }
 
 
-def unused_selectivity(ages: np.ndarray) -> s.Selectivity:
-    """The record of a fleet that takes another's selectivity and states none of its own."""
-    return s.Selectivity("coefficients", (1.0,) * len(ages), -1, int(ages[-1]))
-
-
-def _estimable(parameter: schema.Parameter) -> s.Estimable:
-    return s.Estimable(parameter.value, 1.0 if parameter.cv is None else parameter.cv, parameter.signed_phase)
-
-
-def _each(sd: float | list[float], years: list[int]) -> tuple[float, ...]:
-    return tuple(sd) if isinstance(sd, list) else (sd,) * len(years)
-
-
 def _steps(walk: schema.Walk | None) -> s.Steps:
-    return s.Steps(tuple(walk.years), _each(walk.sd, walk.years), walk.signed_phase) if walk else s.Steps()
+    return (
+        s.Steps(tuple(walk.years), one_for_each(walk.sd, walk.years), walk.signed_phase)
+        if walk
+        else s.Steps()
+    )
+
+
+def _from_table(table: schema.MortalityTable) -> bool:
+    return table.from_table or table.M is None
 
 
 class _Reader:
@@ -63,6 +55,7 @@ class _Reader:
             file.last_year - file.first_year + 1, limits.YEARS, "years", *source.locate("last_year")
         )
         self.data = Data(file, source)
+        self.selectivity = SelectivityReader(file, source)
 
     def choose(self, given: str | None, among: Any, usual: str | None, noun: str, key: Key) -> str:
         """A name from `among`: the given one, or else the usual one, or else the only one."""
@@ -88,14 +81,21 @@ class _Reader:
         for start, end, table in zip(starts, ends, (stock, *stock.regimes.values()), strict=True):
             key: Key = ("stocks", name) if table is stock else ("stocks", name, "regimes", str(start))
             for kind in SET_KINDS:
-                among = getattr(self.file, kind) or [_NO_GROWTH.name]
+                among = getattr(self.file, kind) or [NO_GROWTH.name]
                 sets[kind] = self.choose(getattr(table, kind), among, sets[kind], f"{kind} set", (*key, kind))
             years = range(start, end) if table.curve_years is None else table.curve_years
             regimes.append(s.Regime(start, **sets, curve_years=tuple(years), r0_phase=table.r0.signed_phase))
         return tuple(regimes)
 
     def mortality(self, name: str, table: schema.MortalityTable, stocks: list[s.Stock]) -> s.MortalitySet:
-        plain = s.MortalitySet(name, _estimable(table.M))
+        if table.M is None or table.from_table:
+            mean = self.table_mean(name, stocks)
+            if table.by_age or table.lorenzen:
+                raise self.error("M from the table takes no 'by_age' or 'lorenzen'.", "mortality", name)
+            return s.MortalitySet(
+                name, table.M.estimable() if table.M else s.Estimable(mean), table_mean=mean
+            )
+        plain = s.MortalitySet(name, table.M.estimable())
         if table.lorenzen is None:
             if table.by_age is None:
                 return plain
@@ -108,6 +108,8 @@ class _Reader:
             raise self.error("Lorenzen's curve needs a fixed M, and no 'by_age' beside it.", *key)
         users = [it for it in stocks if any(regime.mortality == name for regime in it.regimes)]
         weight, *rest = [it.weight for it in users or stocks[:1]]
+        if any(each.ndim > 1 for each in (weight, *rest)):
+            raise self.error("the weights change by year. Give M as a column of tables.biology.", *key)
         if any((other != weight).any() for other in rest):
             raise self.error("stocks of different weights share this set. Give each its own.", *key)
         if not ((weight > 1e-30) & (weight < 1e30)).all():
@@ -118,45 +120,63 @@ class _Reader:
         )
         return replace(plain, change_ages=tuple(self.data.ages.tolist()), change_values=tuple(curve.tolist()))
 
-    def coefficients(self, start: dict[int, float] | None, key: Key) -> tuple[float, ...]:
-        """Starting values at every age; each listed one holds from its age on."""
-        ages = self.data.ages.tolist()
-        start = {ages[0]: 1.0} if start is None else start
-        if ages[0] not in start or not set(start) <= set(ages):
-            raise self.error(f"must begin at age {ages[0]} and end by age {ages[-1]}.", *key, "start")
-        return tuple(start[max(listed for listed in start if listed <= age)] for age in ages)
+    def table_mean(self, name: str, stocks: list[s.Stock]) -> float:
+        """The mean M, over years and ages, of the stocks that use this set."""
+        users = [it for it in stocks if any(regime.mortality == name for regime in it.regimes)] or stocks
+        tables = [it.m_table for it in users if it.m_table is not None]
+        if len(tables) < len(users):
+            cause = f"M is missing: give mortality.{name}.M, or a column 'M' in tables.biology."
+            raise self.error(cause, *self.source.stated(("mortality", name)))
+        return float(np.mean([table.mean() for table in tables]))
 
-    def selectivity(self, fleet: schema.FleetTable, home: Key) -> s.Selectivity:
-        table, key = fleet.selectivity, (*home, "selectivity")
+    def recruitment(self, name: str, table: schema.RecruitmentTable) -> s.RecruitmentSet:
+        if table.steepness is None and self.file.curve != "mean":
+            raise self.error("the key 'steepness' is missing.", "recruitment", name)
+        steepness = table.steepness.estimable() if table.steepness else s.Estimable(1.0)
+        autocorrelation = table.autocorrelation.estimable() if table.autocorrelation else None
+        return s.RecruitmentSet(name, steepness, table.sigma_r.estimable(), autocorrelation)
+
+    def stock(self, number: int, name: str, table: schema.StockTable) -> s.Stock:
+        regimes = self.regimes(name, table)
+        tabled = any(_from_table(self.file.mortality[regime.mortality]) for regime in regimes)
+        biology = self.data.biology(number, name, with_m=tabled)
+        stock = s.Stock(name, regimes, **biology, m_steps=_steps(table.m_steps))
+        if table.initial_f is None:
+            return stock
+        if self.file.start != "equilibrium":
+            self.caution('this has no effect without `start = "equilibrium"`.', "stocks", name, "initial_f")
+        return replace(stock, initial_f=table.initial_f.estimable())
+
+    def asap(self) -> s.AsapTerms | None:
+        table = self.file.asap
         if table is None:
-            if fleet.selectivity_of is None:
-                raise self.error("a fleet needs a 'selectivity' table or 'selectivity_of'.", *home)
-            return unused_selectivity(self.data.ages)
-        # A variant that changes the form inherits the old form's keys, which then do no harm.
-        for name in table.model_fields_set & _FORM_KEYS - _KEYS_OF_FORM[table.form]:
-            if "form" not in table.model_fields_set or self.source.file_of(*key, name) == self.source.file_of(
-                *key, "form"
-            ):
-                raise self.error(f"the form '{table.form}' has no use for this key.", *key, name)
-        if table.form == "coefficients":
-            start = self.coefficients(table.start, key)
-        else:
-            start = tuple(getattr(table, name) for name in schema.START_KEYS[table.form])
-            if None in start:
-                needed = " and ".join(f"'{name}'" for name in schema.START_KEYS[table.form])
-                raise self.error(f"the form '{table.form}' needs the starting values {needed}.", *key)
-        if table.change_years and table.change_sd is None:
-            raise self.error("the key 'change_sd' is missing, which 'change_years' needs.", *key)
-        flat_after = self.file.last_age if table.flat_after is None else table.flat_after
-        return s.Selectivity(
-            table.form,
-            start,
-            table.signed_phase,
-            None if table.form == "logistic" else flat_after,
-            tuple(table.change_years),
-            () if table.change_sd is None else _each(table.change_sd, table.change_years),
-            *((table.curvature, table.dome) if table.form == "coefficients" else ()),
-        )
+            return None
+        for name in table.first_f:
+            self.choose(name, self.file.fisheries, None, "fishery", ("asap", "first_f", name))
+        first_f = [
+            table.first_f[name].estimable() if name in table.first_f else s.FREE_FIRST_F
+            for name in self.file.fisheries
+        ]
+        lists = {
+            "sigma_r_factors": tuple(table.sigma_r_factors.items()),
+            "first_f": tuple(first_f) if table.first_f else (),
+            "first_numbers": tuple(table.first_numbers),
+        }
+        return s.AsapTerms(**dict(table) | lists)
+
+    def settings(self) -> dict[str, Any]:
+        """The top-level keys. Options that need the normalised density make it the default."""
+        file = self.file
+        settings = {key: getattr(file, key) for key in schema.SETTINGS}
+        correlated = any(table.autocorrelation for table in file.recruitment.values())
+        if "recruitment_density" not in file.model_fields_set and (
+            correlated or file.bias_correction or file.asap
+        ):
+            settings["recruitment_density"] = "normalised"
+        return settings
+
+    def caution(self, note: str, *key: str | int) -> None:
+        warnings.warn(str(self.error(note, *key)), InputWarning, stacklevel=3)
 
     def shares(self, name: str | None, home: Key) -> Any:
         """A fleet by its name or, where a fishery and an index are namesakes, as `fisheries.NAME`."""
@@ -186,7 +206,10 @@ class _Reader:
             "weight": self.data.weights(path, key, table, weights[stock]),
             "ages": self.data.compositions(path, key, table, "age"),
             "lengths": self.data.compositions(path, key, table, "length"),
-            "selectivity": self.selectivity(table, key),
+            "selectivity": self.selectivity.record(
+                table, self.data.labels[key], key, self.data.seen(table)[-1].item()
+            ),
+            "emphasis": table.emphasis,
             "shares": self.shares(table.selectivity_of, key),
         }
 
@@ -196,49 +219,49 @@ class _Reader:
 
     def index(self, number: int, name: str, stocks: list[s.Stock]) -> s.Index:
         path, key, table = ("indices", number), ("indices", name), self.file.indices[name]
-        ages = table.q_ages
+        seen = self.data.seen(table)
+        ages = (int(seen[0]), int(seen[-1]))
         return s.Index(
             **self.data.observations(path, key, table),
             **self.fleet(path, key, table, stocks),
             month=table.month,
-            q=_estimable(table.q),
-            q_power=_estimable(table.q_power) if table.q_power else s.Estimable(1.0),
+            q=table.q.estimable() if table.q else _FREE_Q,
+            q_power=table.q_power.estimable() if table.q_power else s.Estimable(1.0),
             q_steps=_steps(table.q_steps),
-            q_ages=(ages.first, ages.last) if ages else (self.file.first_age, self.file.last_age),
+            q_ages=table.q_ages.ends if table.q_ages else ages,
+            unit=table.unit,
+            age_range=ages if table.ages else None,
         )
 
     def spec(self) -> s.CatchAtAgeSpec:
         file = self.file
-        stocks = [
-            s.Stock(name, self.regimes(name, table), **biology, m_steps=_steps(table.m_steps))
-            for (name, table), biology in zip(file.stocks.items(), self.data.biology(), strict=True)
-        ]
+        stocks = [self.stock(number, name, table) for number, (name, table) in enumerate(file.stocks.items())]
         for kind in SET_KINDS:
             used = {getattr(regime, kind) for stock in stocks for regime in stock.regimes}
             for name in getattr(file, kind):
                 if name not in used:  # most likely a variant that misspelt the set it meant to change
-                    note = self.error(f"no stock uses this {kind} set. {suggest(name, used)}", kind, name)
-                    warnings.warn(str(note), InputWarning, stacklevel=2)
+                    self.caution(f"no stock uses this {kind} set. {suggest(name, used)}", kind, name)
         spec = s.CatchAtAgeSpec(
-            **{key: getattr(file, key) for key in schema.SETTINGS},
+            **self.settings(),
             length_bins=self.data.length_bins,
             ageing_error=self.data.ageing_error(),
             stocks=tuple(stocks),
-            recruitment_sets=tuple(
-                s.RecruitmentSet(name, _estimable(table.steepness), _estimable(table.sigma_r))
-                for name, table in file.recruitment.items()
-            ),
+            recruitment_sets=tuple(self.recruitment(name, table) for name, table in file.recruitment.items()),
             growth_sets=tuple(
-                s.GrowthSet(name, **{key: _estimable(value) for key, value in table})
+                s.GrowthSet(name, **{key: value.estimable() for key, value in table})
                 for name, table in file.growth.items()
             )
-            or (_NO_GROWTH,),
+            or (NO_GROWTH,),
             mortality_sets=tuple(
                 self.mortality(name, table, stocks) for name, table in file.mortality.items()
             ),
             fisheries=tuple(self.fishery(number, name, stocks) for number, name in enumerate(file.fisheries)),
             indices=tuple(self.index(number, name, stocks) for number, name in enumerate(file.indices)),
+            selectivity_blocks=tuple(self.selectivity.blocks),
+            fbar_ages=file.fbar_ages.ends if file.fbar_ages else None,
+            asap=self.asap(),
         )
+        self.selectivity.warn_of_unused(spec.fleets)
         if not file.growth and (
             file.growth_curve_weights or any(len(it.lengths.years) for it in spec.fleets)
         ):
@@ -249,6 +272,8 @@ class _Reader:
         """Where a field of the specification was stated."""
         if found := self.data.locate(path):
             return found
+        if path[0] == "selectivity_blocks":
+            return self.source.locate(*self.selectivity.keys[int(path[1])])
         group, rest = str(path[0]).removesuffix("_sets"), list(path[1:])
         key: list[str | int] = [group]
         if rest and isinstance(named := getattr(self.file, group, None), dict) and named:

@@ -1,5 +1,6 @@
 """The keys of a catch-at-age model file. Whether their values make sense together is `check_spec`'s job."""
 
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -17,7 +18,7 @@ from jjm.io.model_files.schema import (
     expand_ranges,
     numbered,
 )
-from jjm.models.catch_at_age.spec import Curve
+from jjm.models.catch_at_age.spec import CompositionLikelihood, Curve, Estimable, Start
 
 LORENZEN_EXPONENT = -0.288  # of weight, over all natural ecosystems (Lorenzen 1996)
 START_KEYS = {
@@ -28,6 +29,7 @@ START_KEYS = {
 
 
 ByAge = Annotated[dict[int, float], BeforeValidator(numbered)]
+Ages = Annotated[list[Age], BeforeValidator(expand_ranges)]
 Factor = Annotated[float, Field(ge=0, le=1e6)]
 Phase = Annotated[int, Field(ge=0, le=1000)]
 Count = Annotated[int, Field(ge=0, le=limits.YEARS)]
@@ -55,6 +57,7 @@ class Parameter(Phased):
 
     value: float
     cv: float | None = None
+    prior: bool = True
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -62,9 +65,38 @@ class Parameter(Phased):
 
     @model_validator(mode="after")
     def _has_prior(self) -> Self:
-        if self.estimate and self.cv is None:
-            raise ValueError("an estimated parameter needs the 'cv' of its prior. A bare number is fixed.")
+        if self.estimate and self.prior and self.cv is None:
+            raise ValueError(
+                "an estimated parameter needs the 'cv' of its prior, or `prior = false`. "
+                "A bare number is fixed."
+            )
+        if not self.prior and self.cv is not None:
+            raise ValueError("a parameter with `prior = false` has no use for a 'cv'.")
         return self
+
+    def estimable(self) -> Estimable:
+        return Estimable(self.value, 1.0 if self.cv is None else self.cv, self.signed_phase, self.prior)
+
+
+class AgeRange(Schema):
+    """`"2:4"`, `[2, 4]`, one age, or `{ first = 2, last = 4 }`."""
+
+    first: int
+    last: int
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            return value
+        ages = expand_ranges(value)
+        consecutive = all(isinstance(age, int) for age in ages) and all(b == a + 1 for a, b in pairwise(ages))
+        if not ages or not (len(ages) == 2 or consecutive):
+            raise ValueError('this is not a range of ages such as "2:4".')
+        return {"first": ages[0], "last": ages[-1]}
+
+    @property
+    def ends(self) -> tuple[int, int]:
+        return self.first, self.last
 
 
 class Walk(Phased):
@@ -73,8 +105,9 @@ class Walk(Phased):
 
 
 class RecruitmentTable(Schema):
-    steepness: Parameter
+    steepness: Parameter | None = None  # which recruitment about a mean does not need
     sigma_r: Parameter
+    autocorrelation: Parameter | None = None
 
 
 class GrowthTable(Schema):
@@ -95,7 +128,8 @@ class Lorenzen(Schema):
 
 
 class MortalityTable(Schema):
-    M: Parameter
+    M: Parameter | None = None
+    from_table: bool = False  # which a set without an M implies
     by_age: MortalityByAge | None = None
     lorenzen: Lorenzen | None = None
 
@@ -114,10 +148,24 @@ class StockTable(RegimeTable):
     label: str | None = None
     regimes: Annotated[dict[int, RegimeTable], BeforeValidator(numbered)] = Field(default_factory=dict)
     m_steps: Walk | None = None
+    initial_f: Parameter | None = None
+
+
+class BlockTable(Phased):
+    """A selectivity between 0 and 1, under a name by which fleets use it."""
+
+    form: Literal["at_age", "logistic"] = "at_age"
+    phase: Phase = 2
+    start: ByAge | None = None
+    fixed_ages: Ages = Field(default_factory=list)
+    flat_after: int | None = None
+    cv: ByAge | None = None
+    age_50: Parameter | None = None
+    width: Parameter | None = None
 
 
 class SelectivityTable(Phased):
-    form: Literal["coefficients", "logistic", "double_logistic"] = "coefficients"
+    form: Literal["coefficients", "logistic", "double_logistic", "at_age", "blocks"] = "coefficients"
     phase: Phase = 2
     flat_after: int | None = None
     change_years: Years = Field(default_factory=list)
@@ -130,6 +178,14 @@ class SelectivityTable(Phased):
     p1: float | None = None
     p2: float | None = None
     p3: float | None = None
+    independent: bool = False
+    fixed_ages: Ages = Field(default_factory=list)
+    cv: ByAge | None = None
+    blocks: Annotated[dict[int, str], BeforeValidator(numbered)] | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"form": "blocks", **value} if isinstance(value, dict) and "blocks" in value else value
 
 
 class FleetTable(Schema):
@@ -143,23 +199,38 @@ class FleetTable(Schema):
     length_sample_size: NonNegative | None = None
     age_sample_factor: Factor = 1.0
     length_sample_factor: Factor = 1.0
+    emphasis: Factor = 1.0
 
 
 class FisheryTable(FleetTable):
     zero_catch: NonNegative = 0.0
 
 
-class AgeRange(Schema):
-    first: int
-    last: int
-
-
 class IndexTable(FleetTable):
     month: float
-    q: Parameter
+    q: Parameter | None = None
     q_power: Parameter | None = None
     q_steps: Walk | None = None
     q_ages: AgeRange | None = None
+    unit: Literal["weight", "numbers"] = "weight"
+    ages: AgeRange | None = None
+    next_year: bool = False  # keeps the year after the last, where `ignore_other_years` would drop it
+
+
+class AsapTable(Schema):
+    f_cap: Positive
+    scale: Positive
+    scale_is: Literal["r0", "b0"] = "r0"
+    scale_sd: Positive | None = None
+    recruitment_emphasis: Factor = 1.0
+    sigma_r_factors: Annotated[dict[int, Positive], BeforeValidator(numbered)] = Field(default_factory=dict)
+    likelihood_constants: bool = False
+    first_f: dict[str, Parameter] = Field(default_factory=dict)
+    first_numbers: list[float] = Field(default_factory=list)
+    estimate_first_numbers: bool = True
+    first_numbers_about: Literal["equilibrium", "guesses"] = "equilibrium"
+    first_numbers_emphasis: Factor = 0.0
+    first_numbers_sd: Positive = 1.0
 
 
 class Tables(Schema):
@@ -191,10 +262,19 @@ class CatchAtAgeFile(ModelSchema):
     projection_years: Count = 10
     msy_selectivity_years: Count = 15
     future_selectivity_years: Count = 0
+    start: Start = "unfished"
+    compositions: CompositionLikelihood = "jjm"
+    bias_correction: bool = False
+    fbar_ages: AgeRange | None = None
+    biology_years: Count = 1
+    asap: AsapTable | None = None
+    selectivity_blocks: dict[str, BlockTable] = Field(default_factory=dict)
     tables: Tables
     stocks: Annotated[dict[str, StockTable], Field(min_length=1, max_length=limits.STOCKS)]
     recruitment: Annotated[dict[str, RecruitmentTable], Field(min_length=1)]
-    mortality: Annotated[dict[str, MortalityTable], Field(min_length=1)]
+    mortality: Annotated[dict[str, MortalityTable], Field(min_length=1)] = Field(
+        default_factory=lambda: {"main": MortalityTable()}
+    )
     growth: dict[str, GrowthTable] = Field(default_factory=dict)
     fisheries: Annotated[dict[str, FisheryTable], Field(min_length=1, max_length=limits.FLEETS)]
     indices: Annotated[dict[str, IndexTable], Field(max_length=limits.FLEETS)] = Field(default_factory=dict)
@@ -218,4 +298,8 @@ SETTINGS = (
     "projection_years",
     "msy_selectivity_years",
     "future_selectivity_years",
+    "start",
+    "compositions",
+    "bias_correction",
+    "biology_years",
 )

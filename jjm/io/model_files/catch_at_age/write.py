@@ -10,7 +10,8 @@ import pandas as pd
 
 from jjm.io.files.atomic import csv_text
 from jjm.io.model_files.catch_at_age import schema
-from jjm.io.model_files.catch_at_age.read import SET_KINDS, unused_selectivity
+from jjm.io.model_files.catch_at_age.read import SET_KINDS
+from jjm.io.model_files.catch_at_age.read_selectivity import unused_selectivity
 from jjm.io.model_files.source import FORMAT, join_key
 from jjm.io.tables.columns import fold
 from jjm.models.catch_at_age import spec as s
@@ -20,7 +21,7 @@ Section = tuple[tuple[str, ...], dict[str, Any]]  # a table's key and its entrie
 _HEADING = """\
 # A catch-at-age model. Fit it with `jjm fit FILE`. Paths are relative to this file.
 # A bare number is a fixed parameter. In {value, cv, phase}, the value is the start and the median of a
-# lognormal prior, and `estimate = false` fixes it. "1984:2015" means every year from 1984 to 2015.
+# lognormal prior, `prior = false` drops that, and `estimate = false` fixes it. "1984:2015" is a range.
 """
 
 
@@ -62,7 +63,18 @@ def _phased(phase: int) -> dict[str, Any]:
 
 
 def _parameter(it: s.Estimable) -> Any:
-    return it.value if it == s.Estimable(it.value) else {"value": it.value, "cv": it.cv, **_phased(it.phase)}
+    if it == s.Estimable(it.value):
+        return it.value
+    return {"value": it.value, **({"cv": it.cv} if it.prior else {"prior": False}), **_phased(it.phase)}
+
+
+def _age_range(ends: tuple[int, int] | None) -> dict[str, int] | None:
+    return None if ends is None else {"first": ends[0], "last": ends[1]}
+
+
+def _from_each_age(ages: np.ndarray, values: Sequence[float]) -> dict[int, float]:
+    runs = groupby(zip(ages.tolist(), values, strict=False), lambda pair: pair[1])
+    return dict(next(run) for _, run in runs)
 
 
 def _parameters(holder: Any) -> dict[str, Any]:
@@ -106,11 +118,52 @@ class _Writer:
             values = dict(zip(it.change_ages, it.change_values, strict=True))
             by_age = {"from_age": values, "phase": abs(it.change_phase), "estimate": it.change_phase > 0}
             plain = not values and it.change_phase <= 0
-            yield ("mortality", it.name), {"M": _parameter(it.m), "by_age": None if plain else by_age}
+            entries = {"M": _parameter(it.m), "by_age": None if plain else by_age}
+            if it.table_mean is not None:
+                as_given = it.m == s.Estimable(it.table_mean)
+                entries |= {"M": None if as_given else entries["M"], "from_table": True}
+            yield ("mortality", it.name), entries
+
+    def blocks(self) -> Iterator[Section]:
+        ages = self.spec.ages
+        for block in self.spec.selectivity_blocks:
+            entries: dict[str, Any] = {"form": block.form}
+            if block.form == "logistic":
+                entries |= dict(zip(("age_50", "width"), map(_parameter, block.values), strict=True))
+            else:
+                by_age = dict(zip(ages.tolist(), block.values, strict=False))
+                estimated = {age: it for age, it in by_age.items() if it.phase > 0}
+                entries |= {
+                    "start": _from_each_age(ages, [it.value for it in block.values]),
+                    "fixed_ages": _ranges([age for age in by_age if age not in estimated]),
+                    "flat_after": max(by_age) if len(by_age) < len(ages) else None,
+                    "cv": {age: it.cv for age, it in estimated.items() if it.prior} or None,
+                    "phase": max((it.phase for it in estimated.values()), default=None),
+                }
+            yield ("selectivity_blocks", block.name), entries
+
+    def asap(self) -> Iterator[Section]:
+        if (terms := self.spec.asap) is not None:
+            first_f = {
+                f.name: _parameter(it) for f, it in zip(self.spec.fisheries, terms.first_f, strict=False)
+            }
+            tables = {"sigma_r_factors": dict(terms.sigma_r_factors) or None, "first_f": first_f or None}
+            yield ("asap",), vars(terms) | tables | {"first_numbers": terms.first_numbers or None}
+
+    def biology(self, stock: s.Stock, label: str) -> None:
+        spec, fields = self.spec, ("weight", "maturity", "spawning_weight", "m_table")
+        given = [getattr(each, field) for each in spec.stocks for field in fields]
+        changing = any(values is not None and values.ndim > 1 for values in given)
+        axes = {"year": spec.years, "age": spec.ages} if changing else {"age": spec.ages}
+        columns = {
+            column: (spec.by_year(values) if changing else values).ravel()
+            for column, values in zip((*fields[:-1], "M"), (getattr(stock, it) for it in fields), strict=True)
+            if values is not None
+        }
+        self.add("biology", _long("weight", columns["weight"], axes, stock=label).assign(**columns))
 
     def stock(self, stock: s.Stock, label: str) -> Iterator[Section]:
-        rows = _long("weight", stock.weight, {"age": self.spec.ages}, stock=label)
-        self.add("biology", rows.assign(maturity=stock.maturity))
+        self.biology(stock, label)
         for number, regime in enumerate(stock.regimes):
             entries = {kind: getattr(regime, kind) for kind in SET_KINDS}
             entries |= {"curve_years": _ranges(regime.curve_years), "r0": _phased(regime.r0_phase)}
@@ -118,20 +171,26 @@ class _Writer:
                 yield ("stocks", stock.name, "regimes", str(regime.first_year)), entries
             else:
                 own = {"label": None if label == stock.name else label, "m_steps": _walk(stock.m_steps)}
+                if self.spec.start == "equilibrium":
+                    own["initial_f"] = _parameter(stock.initial_f)
                 yield ("stocks", stock.name), entries | own
 
     def selectivity(self, record: s.Selectivity) -> dict[str, Any]:
+        if record.form == "blocks":
+            return {
+                "blocks": dict(zip((self.spec.first_year, *record.change_years), record.blocks, strict=True))
+            }
         entries = {"form": record.form, **_phased(record.phase), "flat_after": record.flat_after}
+        entries["independent"] = record.independent or None
         if record.form == "coefficients":
-            pairs = groupby(zip(self.spec.ages.tolist(), record.start, strict=True), lambda pair: pair[1])
-            entries |= {"start": dict(next(run) for _, run in pairs)}
+            entries |= {"start": _from_each_age(self.spec.ages, record.start)}
             entries |= {"curvature": record.curvature, "dome": record.dome}
         else:
             entries |= dict(zip(schema.START_KEYS[record.form], record.start, strict=True))
         if record.change_years:
             entries |= {
                 "change_years": _ranges(record.change_years),
-                "change_sd": _one_or_each(record.change_sd),
+                "change_sd": None if record.independent else _one_or_each(record.change_sd),
             }
         return entries
 
@@ -149,19 +208,33 @@ class _Writer:
             if len(rows)
             else pd.DataFrame({"fleet": [label], "year": self.spec.first_year, "index": np.nan}),
         )
-        ages = dict(zip(("first", "last"), fleet.q_ages, strict=True))
-        return {"month": fleet.month, **_parameters(fleet), "q_steps": _walk(fleet.q_steps), "q_ages": ages}
+        usual_q_ages = fleet.age_range or (self.spec.first_age, self.spec.last_age)
+        return {
+            "month": fleet.month,
+            "unit": fleet.unit,
+            "ages": _age_range(fleet.age_range),
+            **_parameters(fleet),
+            "q_steps": _walk(fleet.q_steps),
+            "q_ages": None if fleet.q_ages == usual_q_ages else _age_range(fleet.q_ages),
+        }
+
+    def weights_of(self, fleet: s.Fleet, label: str) -> str | None:
+        """Adds a fleet's weights to their table, unless it needs none or another fleet has the same."""
+        if isinstance(fleet, s.Index) and fleet.unit == "numbers":
+            return None
+        owner = self.weights.setdefault(fleet.weight.tobytes(), label)
+        if owner != label:
+            return owner
+        axes = {"year": self.spec.first_year + np.arange(len(fleet.weight)), "age": self.spec.ages}
+        self.add("weights", _long("weight", fleet.weight, axes, fleet=label))
+        return None
 
     def fleet(self, fleet: s.Fleet, label: str) -> Iterator[Section]:
         spec, key = self.spec, ("fisheries" if isinstance(fleet, s.Fishery) else "indices", fleet.name)
         entries: dict[str, Any] = {"stock": fleet.stock, "label": None if label == fleet.name else label}
         entries |= self.observations(fleet, label)
-        if (owner := self.weights.setdefault(fleet.weight.tobytes(), label)) == label:
-            self.add(
-                "weights", _long("weight", fleet.weight, {"year": spec.years, "age": spec.ages}, fleet=label)
-            )
-        else:
-            entries["weights_of"] = owner
+        entries["weights_of"] = self.weights_of(fleet, label)
+        entries["emphasis"] = None if fleet.emphasis == 1 else fleet.emphasis
         for by, classes, rows in (
             ("age", spec.ages, fleet.ages),
             ("length", spec.length_bins, fleet.lengths),
@@ -188,12 +261,14 @@ def model_files(spec: s.CatchAtAgeSpec, stem: str) -> dict[str, str]:
         sections += writer.stock(stock, label)
     for fleet, label in zip(spec.fleets, _labels(spec.fleets), strict=True):
         sections += writer.fleet(fleet, label)
+    sections += [*writer.blocks(), *writer.asap()]
     if spec.use_ageing_error or not np.array_equal(spec.ageing_error, np.eye(len(spec.ages))):
         axes = {"observed_age": spec.ages, "true_age": spec.ages}
         writer.add("ageing_error", _long("probability", spec.ageing_error, axes))
     paths = {name: f"data/{stem}/{name}.csv" for name in writer.frames}
     top = {"format": FORMAT, "kind": spec.kind, **{key: getattr(spec, key) for key in schema.SETTINGS}}
     top["length_bins"] = _ranges(spec.length_bins.tolist())
+    top["fbar_ages"] = _age_range(spec.fbar_ages)
     lines = [_HEADING]
     for key, entries in [((), top), (("tables",), paths), *sections]:
         lines += [f"\n[{'.'.join(map(_key, key))}]\n"] if key else []
