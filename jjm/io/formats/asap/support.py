@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jjm.errors import InputWarning
 from jjm.io.formats.asap.fields import Fields
@@ -11,7 +12,7 @@ BY_AGE, LOGISTIC, DOUBLE_LOGISTIC = 1, 2, 3
 WEIGHT, NUMBERS = 1, 2
 
 
-def refuse(fields: Fields, used: object, option: str, *path: str | int) -> None:
+def refuse(fields: Fields, used: ArrayLike, option: str, *path: str | int) -> None:
     """Name the option, at the first cell of the field in which `used` is true."""
     for cell in np.argwhere(used).tolist():
         raise fields.error(f"jjm does not support {option}.", *path, *cell)

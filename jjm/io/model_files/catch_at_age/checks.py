@@ -13,6 +13,7 @@ from jjm.errors import InputWarning
 from jjm.io.files import limits
 from jjm.io.model_files.catch_at_age.checker import HIGHEST_M, SMALLEST, Checker, FieldPath, Locate
 from jjm.io.model_files.catch_at_age.option_checks import OptionChecks
+from jjm.io.model_files.proportions import doubt_about_ageing_error, doubt_about_rows
 from jjm.models.catch_at_age.options import steepness_bounds
 from jjm.models.catch_at_age.spec import (
     LOG_P3_BOUNDS,
@@ -103,6 +104,8 @@ class _Checks(Checker):
             for column, total in enumerate(spec.ageing_error.sum(axis=0)):
                 cause = f"the column for true age {spec.ages[column]} is all zero."
                 self.require(total > 0, ("ageing_error", column), cause)
+            if doubt := doubt_about_ageing_error(spec.ageing_error, spec.ages):
+                self.caution(("ageing_error",), doubt)
         if self.has_lengths:
             bins = spec.length_bins
             self.require(len(bins) >= 2, ("length_bins",), "length compositions need at least 2 length bins.")
@@ -248,6 +251,9 @@ class _Checks(Checker):
             for row in np.flatnonzero(rows.values.sum(axis=1) < SMALLEST).tolist():
                 cause = f"{what} in {rows.years[row]} is all zero. Leave out a year that has no sample."
                 self.require(False, (*path, "values", row), cause)
+            doubt = doubt_about_rows(rows.values, rows.years, what)
+            if doubt and self.spec.asap is None:  # ASAP's are cut to an index's ages, and sum to anything
+                self.caution((*path, "values"), doubt)
 
     def selectivity(self, fleet: Fleet, home: FieldPath) -> None:
         spec, record, path = self.spec, fleet.selectivity, (*home, "selectivity")

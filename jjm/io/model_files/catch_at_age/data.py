@@ -71,7 +71,7 @@ class Data:
                 ignored += [str(it.get("label", name)) for name, it in fleets.items() if isinstance(it, dict)]
         any_year = Column("year", "year", required=False)
         layouts = {  # the keys, the column that may run across, the value, and whose rows these can be
-            "catch": ([_YEAR, _CV], _FLEET, "catch", "fishery"),
+            "catch": ([_YEAR, _CV, _SE], _FLEET, "catch", "fishery"),
             "index": ([_YEAR, _CV, _SE], _FLEET, "index", "index"),
             "ages": ([_FLEET, _YEAR, _SAMPLE_SIZE], _AGE, "value", "fleet"),
             "lengths": ([_FLEET, _YEAR, _SAMPLE_SIZE], Column("length"), "value", "fleet"),
@@ -132,14 +132,35 @@ class Data:
         table.take(rows.ravel()).check(~np.isnan(table[column][rows.ravel()]), "a value is missing.", column)
         return self._pick(path, table, rows, column)
 
+    def _error_column(self, table: Table, rows: np.ndarray, key: Key) -> str:
+        """Whether a fleet's rows give an "se" or a "cv"."""
+        given = [name for name in ("se", "cv") if name in table and not np.isnan(table[name][rows]).all()]
+        if len(given) == 2:
+            raise table.error(f"{self.labels[key]} has both 'se' and 'cv'. Give one.", int(rows[0]))
+        return given[0] if given else "cv"
+
+    def _note_override(self, table: Table, columns: tuple[str, ...], name: str, key: Key) -> None:
+        """Warn of a key that hides a filled column of table `name`. A variant does that on purpose."""
+        filled = [column for column in columns if column in table and not np.isnan(table[column]).all()]
+        if filled and self.source.file_of(*key) == self.source.file_of("tables", name):
+            note = self.source.error(f"this replaces the column '{filled[0]}' of {table.file.name}.", *key)
+            warnings.warn(str(note), InputWarning, stacklevel=2)
+
     def catches(self, path: FieldPath, key: Key, fishery: FisheryTable) -> dict[str, Any]:
         table = self._rows("catch", self.labels[key])
         rows = arrange(table, {"year": self.years}, "catch", f"the catch of {self.labels[key]}")
         catch = self._pick((*path, "catch"), table, rows, "catch")
-        if fishery.cv is None:
-            cv = self._filled((*path, "catch_cv"), table, rows, "cv", (*key, "cv"))
-        else:
+        if fishery.cv is not None:
+            self._note_override(table, ("se", "cv"), "catch", (*key, "cv"))
             cv = np.full(len(rows), fishery.cv)
+        elif self._error_column(table, rows, key) == "se":
+            se = self._filled((*path, "catch_cv"), table, rows, "se", (*key, "cv"))
+            table.take(rows).check(
+                (catch > 0) | (fishery.zero_catch == 0), "a zero catch that is replaced needs a 'cv'.", "se"
+            )
+            cv = se / np.where(catch > 0, catch, 1.0)
+        else:
+            cv = self._filled((*path, "catch_cv"), table, rows, "cv", (*key, "cv"))
         return {"catch": np.where(catch == 0, fishery.zero_catch, catch), "catch_cv": cv}
 
     def observations(self, path: FieldPath, key: Key, index: IndexTable) -> dict[str, Any]:
@@ -151,12 +172,10 @@ class Data:
         table = self._rows("index", self.labels[key], index).sorted_by("year")
         rows = np.flatnonzero(~np.isnan(table["index"]))
         values = self._pick((*path, "values"), table, rows, "index")
-        given = [name for name in ("se", "cv") if name in table and not np.isnan(table[name][rows]).all()]
         if index.cv is not None or not len(rows):
+            self._note_override(table.take(rows), ("se", "cv"), "index", (*key, "cv"))
             se = values * (index.cv or 0)
-        elif len(given) == 2:
-            raise table.error(f"{self.labels[key]} has both 'se' and 'cv'. Give one.", int(rows[0]))
-        elif given == ["se"]:
+        elif self._error_column(table, rows, key) == "se":
             se = self._filled((*path, "se"), table, rows, "se", (*key, "cv"))
         else:
             se = values * self._filled((*path, "se"), table, rows, "cv", (*key, "cv"))
@@ -185,6 +204,7 @@ class Data:
                 raise table.error("the sample size varies within this year.", int(differs[0]), "sample_size")
             sizes = sizes[:, 0]
         else:
+            self._note_override(table, ("sample_size",), name, (*key, size_key))
             sizes = np.full(len(years), size or 0.0)
         values = table["value"][rows]
         if by == "age":

@@ -100,6 +100,10 @@ class _Reader:
             if table.by_age is None:
                 return plain
             ages, values = tuple(table.by_age.from_age), tuple(table.by_age.from_age.values())
+            idle = not (table.M.estimate or table.by_age.estimate) and ages[:1] == (self.file.first_age,)
+            if idle and table.M.value not in values:
+                note = "M has no effect, as 'by_age' covers every age. Start that at the second age."
+                self.caution(note, "mortality", name, "M")
             return replace(
                 plain, change_ages=ages, change_values=values, change_phase=table.by_age.signed_phase
             )
@@ -157,7 +161,7 @@ class _Reader:
             table.first_f[name].estimable() if name in table.first_f else s.FREE_FIRST_F
             for name in self.file.fisheries
         ]
-        lists = {
+        lists: dict[str, Any] = {
             "sigma_r_factors": tuple(table.sigma_r_factors.items()),
             "first_f": tuple(first_f) if table.first_f else (),
             "first_numbers": tuple(table.first_numbers),
@@ -219,8 +223,14 @@ class _Reader:
 
     def index(self, number: int, name: str, stocks: list[s.Stock]) -> s.Index:
         path, key, table = ("indices", number), ("indices", name), self.file.indices[name]
+        own_coefficients = (
+            not table.selectivity_of and table.selectivity and table.selectivity.form == "coefficients"
+        )
         seen = self.data.seen(table)
         ages = (int(seen[0]), int(seen[-1]))
+        if table.q_ages and table.q_ages.ends != ages and not own_coefficients:
+            note = "this scales only an index's own coefficients. To limit the ages that it sees, use 'ages'."
+            self.caution(note, *key, "q_ages")
         return s.Index(
             **self.data.observations(path, key, table),
             **self.fleet(path, key, table, stocks),
@@ -262,9 +272,12 @@ class _Reader:
             asap=self.asap(),
         )
         self.selectivity.warn_of_unused(spec.fleets)
-        if not file.growth and (
-            file.growth_curve_weights or any(len(it.lengths.years) for it in spec.fleets)
-        ):
+        needs_growth = file.growth_curve_weights or any(len(it.lengths.years) for it in spec.fleets)
+        if file.growth and not needs_growth and spec.growth_sets != (NO_GROWTH,) and not self.source.dropped:
+            self.caution("growth has no effect on the fit without length compositions.", "growth")
+        if file.tables.ageing_error and "use_ageing_error" not in file.model_fields_set:
+            self.caution("this has no effect without `use_ageing_error = true`.", "tables", "ageing_error")
+        if needs_growth and not file.growth:
             raise self.error("length compositions and growth-curve weights need a [growth.NAME] table.")
         return spec
 

@@ -134,6 +134,8 @@ class SelectivityReader:
             raise self.error(cause, *key)
         if table.independent and table.change_sd is not None:
             self._caution("independent blocks have no use for this key.", *key, "change_sd")
+        elif table.change_sd and not table.change_years:
+            self._caution("this has no effect without 'change_years'.", *key, "change_sd")
         flat_after = flat_after if table.flat_after is None else table.flat_after
         return s.Selectivity(
             table.form,
@@ -144,7 +146,8 @@ class SelectivityReader:
             ()
             if table.change_sd is None or table.independent
             else one_for_each(table.change_sd, table.change_years),
-            *((table.curvature, table.dome) if table.form == "coefficients" else ()),
+            table.curvature if table.form == "coefficients" else 1.0,
+            table.dome if table.form == "coefficients" else 1.0,
             independent=table.independent,
         )
 
