@@ -1,6 +1,6 @@
 """Priors. Any NumPyro distribution, or a function that gives a log density, serves as well as these."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import jax
@@ -58,6 +58,12 @@ class LogPenalty:
 
     def log_prob(self, x: jax.Array) -> jax.Array:
         return -0.5 * (jnp.log(x / self.centre) / self.sd) ** 2
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class MedianPenalty(LogPenalty):
+    """A lognormal prior with the median `centre`. A fit leaves out its 1/x, as JJM does; a posterior not."""
 
 
 @register_dataclass
@@ -158,6 +164,12 @@ class PriorTerm:
     prior: Any
     counts: Any  # per position; false where another prior has taken over or the element is fixed
     component: str = field(default="prior", metadata={"static": True})
+
+    def as_stated(self) -> "PriorTerm":
+        """The prior as a density, for a posterior."""
+        if not isinstance(self.prior, MedianPenalty):
+            return self
+        return replace(self, prior=LogNormal(self.prior.centre, self.prior.sd))
 
     def loss(self, vector: Any) -> jax.Array:
         """Minus the log density: per position, or one number for a joint prior."""
