@@ -216,7 +216,10 @@ def hindcast(result: Any, /) -> Figure:
     for panel, ((kind, source), rows) in zip(panels, series, strict=False):
         rows = rows[rows["year"] >= rows.loc[rows["scored"], "year"].min() - 8]
         seen, forecasts = rows.drop_duplicates(["year", "observed"]), rows[rows["scored"]]
-        for _, own in rows.groupby("peel"):
+        by_age = "age" in rows and rows["age"].notna().any()
+        if by_age:
+            panel.set_yscale("log")
+        for _, own in rows.groupby(["peel", "age"] if by_age else "peel"):
             panel.plot(own["year"], own["predicted"], color=RED, linewidth=0.8, label="Fit of a peel")
         panel.plot(seen["year"], seen["observed"], "o", color=DARK, label="Observed")
         look: dict[str, Any] = {"color": RED, "markerfacecolor": "white", "markersize": 5}
