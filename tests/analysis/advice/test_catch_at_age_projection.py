@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jjm
 from jjm.blocks.catch_equation import f_by_fleet
@@ -23,10 +24,16 @@ from tests.paths import SMALL_CTL
 @pytest.mark.slow
 def test_the_delta_method_gives_the_official_errors(official, reference_fit):
     report = official("h1_1.07").reports[0]
-    scenarios = {"f_multipliers": [1, 0.75, 1.25, 0], "fmsy_multipliers": [1], "catches": [10]}
+    scenarios = {"f_multipliers": [1, 0.75, 1.25, 0], "catches": [10]}
     result = jjm.project(reference_fit("h1_1.07"), **scenarios, replicates=0)
     ssb = result.series.query("quantity == 'ssb'").set_index("scenario")
-    for k, label in enumerate(["F2023", "0.75 x F2023", "1.25 x F2023", "Fmsy", "Catch 10", "No fishing"], 1):
+    for k, label in {
+        1: "F2023",
+        2: "0.75 x F2023",
+        3: "1.25 x F2023",
+        5: "Catch 10",
+        6: "No fishing",
+    }.items():
         ours = ssb.loc[label, ["year", "estimate", "se", "lower", "upper"]]
         np.testing.assert_allclose(ours, report[f"SSB_fut_{k}"], rtol=1e-3)
     np.testing.assert_allclose(result.risk["bmsy"], report["msy_mt"][-10:, 9].mean(), rtol=0.01)
@@ -164,12 +171,34 @@ def test_the_command_takes_catches_exactly_and_reports_what_it_cannot(stored, sm
     assert "cannot always supply" in json.loads((tmp_path / "projection.json").read_text())["warnings"][-1]
 
 
+@pytest.mark.slow
+def test_the_command_writes_kobe_tables_against_a_base_run(stored, small_fit, tmp_path):
+    flags = ["--catch", "0:200:100", "--risk-years", "2022,2025", "--bmsy", stored, "--replicates", 64]
+    assert status_of(stored, *flags, "--out", tmp_path) == 0
+    risk, matrix, status = (
+        pd.read_csv(tmp_path / f"{name}.csv") for name in ("risk", "kobe_matrix", "status")
+    )
+    bmsy = small_fit.derived_values["bmsy"][0, -10:].mean()
+    np.testing.assert_allclose(risk["bmsy"], bmsy)
+    above = matrix.query("probability == 'above_bmsy'")
+    np.testing.assert_allclose(above["catch"], [0, 100, 200] * 2)
+    np.testing.assert_allclose(above["2025"], risk["p_above_bmsy_2025"])
+    ssb, se = small_fit.derived_values["ssb"][0], small_fit.derived_errors["ssb"][0]
+    expected = stats.norm.cdf(np.log(ssb / bmsy) * ssb / se)
+    np.testing.assert_allclose(status["p_green"] + status["p_orange"], expected, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
         (["--catch", "1,000"], "--catch: '000' is not a number"),
         (["--catch", "Trowl=5"], "--catch Trowl: unknown name. Did you mean 'Trawl'?"),
         (["--f", "-1"], "--f: must be from 0"),
+        (["--catch", "9:1:2"], "--catch: '9:1:2' is no range"),
+        (["--fbar", "0.3"], "--fbar: this model has no Fbar"),
+        (["--interim", "900"], "--interim: write f=X"),
+        (["--risk-years", "2,5"], "--risk-years: must be years that are projected"),
+        (["--bmsy", "dinamic"], '--bmsy: this takes a number, "dynamic" or a base run'),
         (["--years", "0"], "--years: must be a whole number"),
         (["--option", "max_f=0"], "--option max_f: must be from"),
         (["--rule", "Surve"], "Did you mean 'Survey'?"),

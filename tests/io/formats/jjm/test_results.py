@@ -14,13 +14,15 @@ import jjm
 from jjm.cli import main
 from jjm.io.formats.jjm import read_par
 from jjm.io.formats.jjm.par import par_text
-from jjm.io.formats.jjm.parameters import par_blocks, start_from_par
+from jjm.io.formats.jjm.parameters import par_blocks, par_vector, start_from_par
 
 HERE = Path(__file__).parent
 CASE = "h2_1.07"
-# Columns that the official program takes from a grid of F with steps of 2%, where we solve exactly.
-# Column 3 of msy_m0 is not one, but is as loose: it divides by 1 − SPR, which can be near zero.
-BY_GRID = {"msy_mt": [3, 4, 6, 8, 9, 12], "msy_m0": [3, 4, 5, 7, 9, 10, 11]}
+# The reference files are June's. The official program of September adds these, and corrects the rest.
+MSY_BLOCKS = {f"{name}_{kind}" for name in ("Fmsy", "Bmsy", "MSY") for kind in ("global", "proj")}
+NEW_BLOCKS = MSY_BLOCKS | {"msy_proj_status", "msy_sel_years", "fut_sel_years"}
+NEW_BLOCKS |= {f"repl_{name}" for name in ("target_SSB", "SSB_residual", "status", "years")}
+CORRECTED = {"repl_F", "repl_yld", "repl_SSB", "SSB_fut_4", "Catch_fut_4", "OFL"}
 
 
 def read_report(path):
@@ -64,19 +66,21 @@ def two_stocks(reference_fit, tmp_path_factory):
 def test_report_block_by_block(two_stocks, reference, stock):
     name = f"{CASE}_{stock}_R.rep"
     ours, theirs = read_report(two_stocks / name), read_report(reference / "jjm/results" / name)
-    assert ours.keys() == theirs.keys()
+    assert ours.keys() == theirs.keys() | NEW_BLOCKS
     for block, expected in theirs.items():
         found = ours[block]
         assert found.shape == expected.shape, block
         if block.endswith("_names") or block in ("df1", "df2"):
             assert found[:, 0].tolist() == expected[:, 0].tolist()
-            found, expected = found[:, 1:], expected[:, 1:]
+            kept = ~np.isin(expected[:, 0], list(CORRECTED))
+            found, expected = found[kept, 1:], expected[kept, 1:]
         found, expected = numbers(found), numbers(expected)
         if block == "Ftot_fut":  # the official program adds all stocks up in the first row
             found, expected = found.sum(axis=0), expected[0]
         tolerance = np.full(expected.shape, 1e-3)
-        tolerance[..., BY_GRID.get(block, [])] = 0.02
-        if not block.startswith("repl_"):  # ours has the fisheries' selectivity; the official one has none
+        if block == "msy_m0":
+            tolerance[:, 3] = 0.02  # it divides by 1 − SPR, which can be near zero
+        if block not in CORRECTED:
             assert (np.abs(found - expected) <= tolerance * np.abs(expected) + 2e-5).all(), block
 
 
@@ -90,10 +94,12 @@ def test_par_std_and_yld(two_stocks, reference):
         np.testing.assert_allclose(found.blocks[name], block, atol=1e-3, err_msg=name, strict=True)
 
     found, expected = read_std(Path(f"{ours}.std")), read_std(Path(f"{theirs}.std"))
-    assert [(name, len(rows)) for name, rows in found.items()] == [
-        (n, len(rows)) for n, rows in expected.items()
-    ]
+    assert [name for name in found if name not in MSY_BLOCKS] == list(expected)
+    np.testing.assert_array_equal(found["Fmsy_global"], found["Fmsy"])
     for name, rows in expected.items():
+        assert found[name].shape == rows.shape
+        if name in CORRECTED:
+            continue
         # The official future without fishing has another M; 20 projected years end each stock's series.
         kept = (
             np.arange(len(rows)) % (len(rows) // 2) < len(rows) // 2 - 20 if name == "Sp_Biom_NoFish" else ...
@@ -144,14 +150,14 @@ def workplace(small_run, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_command_of_jjmr_writes_all_that_it_collects(small_run):
-    collected = {"jjm.par", "jjm.rep", "jjm.std", "jjm.cor", "Fprof.yld", "For_R_1.rep"}
+    collected = {"jjm.par", "jjm.bar", "jjm.rep", "jjm.std", "jjm.cor", "Fprof.yld", "For_R_1.rep"}
     assert {path.name for path in small_run.iterdir()} == collected | {"small.ctl", "small.dat"}
     assert (small_run / "jjm.par").read_text().startswith("# Number of parameters = 90 ")
     assert read_par(small_run / "jjm.par").objective == pytest.approx(39.254868, abs=1e-4)
     np.testing.assert_allclose(read_std(small_run / "jjm.std")["MSY"], [[105.85, 17.714]], rtol=1e-3)
     heading, _, *rows = (line.split() for line in (small_run / "jjm.cor").read_text().splitlines())
     assert float(heading[-1]) == pytest.approx(388.251, abs=2e-3)
-    assert [len(row) for row in rows] == list(range(5, 301))
+    assert [len(row) for row in rows] == list(range(5, 307))
     np.testing.assert_allclose(np.array(rows[-1][4:7], dtype=float), [0.1214, 0.3914, -0.0493], atol=2e-4)
 
 
@@ -163,7 +169,7 @@ def test_every_flag_of_the_official_command(workplace):
     assert (par.objective, par.blocks["mean_log_rec[1]"]) == (pytest.approx(44.471699, abs=1e-4), 6.5)
     assert numbers(report["F35_est"]) == pytest.approx(0.23509, rel=1e-4)
     assert numbers(report["Catch_fut_1"])[1, 1] == pytest.approx(116.171, rel=1e-4)
-    assert numbers(report["Catch_fut_4"])[1, 1] == pytest.approx(128.663, rel=1e-4)
+    assert numbers(report["fut_sel_years"]).tolist() == [[2017, 2019]]
     np.testing.assert_allclose(numbers(report["Catch_fut_5"])[:, 1], 100)
     assert (report["SSB"][:, 2:] == "NA").all()
     assert "$SSB$\n$$matrix ncol=5 mode=numeric\n" in (workplace / "For_R_1.rep").read_text()
@@ -177,6 +183,34 @@ def test_no_evaluations_keep_the_start_and_its_priors(workplace):
     after = read_par("jjm.par")
     np.testing.assert_equal(after.blocks, before.blocks)
     assert after.objective == pytest.approx(before.objective, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_no_evaluations_give_errors_and_the_gradient_at_the_start(workplace, capsys):
+    before, model = read_std(Path("jjm.std")), jjm.load("small.ctl")
+    assert run("-ind", "small.ctl", "-ainp", "jjm.par", "-phase", 5, "-maxfn", 0) == 0
+    for name, rows in read_std(Path("jjm.std")).items():
+        np.testing.assert_allclose(rows, before[name], rtol=2e-4, err_msg=name)
+    assert "not the minimum" not in capsys.readouterr().out
+
+    x, at = par_vector(model, "jjm.par"), model.layout.positions["log_q"][0]
+    step = np.eye(x.size)[at]
+    Path("moved.par").write_text(par_text(par_blocks(model, x + 0.05 * step), 0, 0, 0))
+    assert run("-ind", "small.ctl", "-ainp", "moved.par", "-maxfn", 0) == 0
+    slope = (model.objective(x + 0.0501 * step) - model.objective(x + 0.0499 * step)) / 2e-4
+    assert float(Path("jjm.par").read_text().partition("\n")[0].split()[-1]) >= 0.9999 * slope > 1
+    assert "not the minimum" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_jjms_reruns_projections_from_a_bar_and_warns_of_a_catch_too_large(workplace, monkeypatch, capsys):
+    flags = ["-ind", "small.ctl", "-binp", "jjm.bar", "-phase", "22", "-sdonly", "-hbf", "1", "-tac", "1e4"]
+    monkeypatch.setattr("sys.argv", ["bin/jjms.exe", *flags])
+    assert run(*flags) == 0
+    assert read_par("jjms.par").objective == pytest.approx(read_par("jjm.par").objective, abs=1e-8)
+    np.testing.assert_allclose(*(read_std(Path(f"{name}.std"))["MSY"] for name in ("jjms", "jjm")), rtol=2e-4)
+    assert "Mackerel cannot supply the fixed catch of scenario 5, 10000" in capsys.readouterr().err
+    assert "cannot supply" in Path("jjms.rep").read_text()
 
 
 @pytest.mark.slow
@@ -202,6 +236,8 @@ def test_fit_names_the_results_after_the_control_file(workplace):
         ("-ind small.ctl -msy_sel 0", "1 or more"),
         ("-ind small.ctl -fut_sel 20", "only 19 years"),
         ("-ind small.ctl -piner 7 2 1", "no regime 1 of stock 2"),
+        ("-ind small.ctl -binp small.ctl", "this is text"),
+        ("-ind small.ctl -binp a.bar -ainp a.par", "not both"),
         ("-ind small.ctl -ainp absent.par", "cannot find"),
         ("-ind small.ctl -ainp small.ctl", "line 2: 'small.dat' is not a number"),
     ],
