@@ -16,6 +16,7 @@ import numpy as np
 from jjm.engine.compiling import saved_programs
 
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # not in every version of XLA
+_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 # Both split an operation into several kernels, which only pays on large arrays. We spread calls over cores.
 _SKIPPED_PASSES = "tree_reduction_rewriter,cpu-parallel-task-assigner"
 
@@ -67,7 +68,14 @@ class _Slot:
 class Program:
     """A compiled function. It may also be called while another is traced, and is then traced only once."""
 
-    def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...], once: bool) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static_argnums: tuple[int, ...],
+        once: bool,
+        one_thread: bool = False,
+    ) -> None:
+        self.one_thread = one_thread
         self.function, self.static_argnums, self.once = function, static_argnums, once
         self.jitted = jax.jit(function, static_argnums=static_argnums)  # for `jax.export` and the like
         self._tuned: Any = None
@@ -76,6 +84,8 @@ class Program:
 
     def _jit_for_cpu(self, function: Callable[..., Any]) -> Any:
         options: dict[str, Any] = {name: v for name, v in _OLDER_EMITTERS.items() if _accepted(name, v)}
+        if self.one_thread:
+            options |= {name: v for name, v in _ONE_THREAD.items() if _accepted(name, v)}
         quick = self.once or os.environ.get("JJM_QUICK_COMPILE") == "1"
         options["xla_backend_optimization_level"] = 0 if quick else 1
         options["xla_disable_hlo_passes"] = _SKIPPED_PASSES
@@ -134,11 +144,12 @@ class Program:
 
 
 def program(
-    *, static_argnums: tuple[int, ...] = (), once: bool = False
+    *, static_argnums: tuple[int, ...] = (), once: bool = False, one_thread: bool = False
 ) -> Callable[[Callable[..., Any]], Program]:
     """Compile a function of positional arguments.
 
     `once` is for a program that is called a few times only: it compiles sooner and runs about three times
-    slower. Setting JJM_QUICK_COMPILE=1 treats every program so.
+    slower. Setting JJM_QUICK_COMPILE=1 treats every program so. `one_thread` keeps sums and products
+    from XLA's threaded libraries, which cost more than they give on many small arrays.
     """
-    return lambda function: Program(function, static_argnums, once)
+    return lambda function: Program(function, static_argnums, once, one_thread)
