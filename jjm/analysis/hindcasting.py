@@ -20,6 +20,7 @@ COLUMNS = [
     "kind",
     "source",
     "year",
+    "age",
     "observed",
     "predicted",
     "naive",
@@ -40,7 +41,8 @@ def hindcast(fit: Fit, peels: int = 5, *, horizon: int = 1, **options: Unpack[Op
 
     There are `peels` refits, whose forecasts are of the last `peels` years. MASE is their mean absolute
     error over that of the last observation seen, so below 1 the model beats a random walk. Indices are
-    scored on the log scale, and compositions by their mean age or length.
+    scored on the log scale, each age against its own last value, and compositions by their mean age or
+    length.
     """
     warnings = check_fit(fit, "hindcast")
     model, first = fit.model, check_count(horizon, "years ahead")
@@ -64,6 +66,8 @@ def hindcast(fit: Fit, peels: int = 5, *, horizon: int = 1, **options: Unpack[Op
         for row in _predictions(model, cell, result, source, _end(model, source) - number + horizon)
     ]
     table = pd.DataFrame(rows, columns=COLUMNS)
+    if table["age"].isna().all():
+        table = table.drop(columns="age")
     held = np.any([model.free & ~cell.free for cell in cells], axis=0)
     if held.any():
         warnings.append(
@@ -89,19 +93,14 @@ def _predictions(
         bins = np.arange(observed.shape[1]) if source.bins is None else np.asarray(source.bins, dtype=float)
         observed, predicted = (each @ bins / each.sum(axis=1) for each in (observed, predicted))
     years = source.years[source.rows]
-    naive = observed[years == years[seen].max()].mean() if seen.any() else np.nan
+    age = model.labels[source.entry].age
+    ages = np.broadcast_to(np.nan if age is None else age, source.rows.shape)[source.rows]
     for i in np.argsort(years, kind="stable"):
         if years[i] <= target:
-            scored = bool(years[i] == target and seen.any() and not seen[i])
-            yield (
-                source.kind,
-                source.name,
-                years[i],
-                observed[i],
-                predicted[i],
-                naive if scored else np.nan,
-                scored,
-            )
+            earlier = seen if age is None else seen & (ages == ages[i])
+            scored = bool(years[i] == target and earlier.any() and not seen[i])
+            naive = observed[earlier & (years == years[earlier].max())].mean() if scored else np.nan
+            yield source.kind, source.name, years[i], ages[i], observed[i], predicted[i], naive, scored
 
 
 def mase(table: pd.DataFrame) -> pd.DataFrame:
