@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import jjm
-from jjm.cli.batch_options import about_base
+from jjm.cli.batch_options import DeviceOption, about_base
 from jjm.cli.common import DEFAULT_OUT, OutOption, SetOption, base_fit, finish, progress, unambiguous
 from jjm.cli.rules import LastLimitOption, RuleOption, read_rules
 from jjm.errors import InputError
@@ -163,6 +163,7 @@ def project(
     option: Annotated[
         list[str] | None, _option("--option", "NAME=VALUE", "A setting of this kind of model's projections.")
     ] = None,
+    device: DeviceOption = None,
 ) -> None:
     """Project the stock under any number of scenarios, and give the risk table.
 
@@ -170,6 +171,7 @@ def project(
     1.25 times the last year's F, Fmsy, and the last year's catch.
     """
     from jjm.analysis.projection.settings import read_settings
+    from jjm.engine.compiling import devices
     from jjm.io.files.atomic import check_writable, staged, write_csv
     from jjm.io.load import parse_settings
     from jjm.io.stored.fit import json_text, versions
@@ -186,6 +188,7 @@ def project(
         "last_limit": None if last_limit is None else _by_name(last_limit, "--last-limit"),
         "options": parse_settings(option) if option else None,
     } | {"years": years, "replicates": replicates, "seed": seed, "limit": limit}
+    devices.available(device)
     check_writable(out)
     arguments["bmsy"] = _bmsy(bmsy)
     origin: jjm.Fit | jjm.Posterior
@@ -197,7 +200,7 @@ def project(
         else:
             origin = jjm.open_posterior(source)
         with progress("Projecting") as report:
-            result = jjm.project(origin, **arguments, progress=report)
+            result = jjm.project(origin, **arguments, device=device, progress=report)
             report("status in the fitted years")
             tables = {name: getattr(result, table) for name, table in _FILES.items()}
     except InputError as error:

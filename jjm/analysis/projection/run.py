@@ -15,6 +15,7 @@ from jjm.analysis.projection.scenarios import Scenario
 from jjm.analysis.projection.settings import Settings, read_settings
 from jjm.analysis.status import status_table
 from jjm.engine import Fit
+from jjm.engine.compiling import devices
 from jjm.engine.compiling.runtime import on_all_cores
 from jjm.engine.definition.problem import Problem
 from jjm.engine.laplace import covering
@@ -25,6 +26,7 @@ COLLAPSED = 0.05  # of the estimated stock
 FEW = 0.005  # a share of the replicates that moves no risk by enough to mention
 
 
+@devices.on_its_device
 def project(
     fit: Any,
     *,
@@ -42,6 +44,7 @@ def project(
     bmsy: Any = None,
     limit: float | None = None,
     options: dict[str, Any] | None = None,
+    device: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Projection:
     """Project a fit or a posterior under any number of scenarios, by the delta method and by simulation.
@@ -68,6 +71,7 @@ def project(
             Bmsy/B0 times each year's stock without fishing.
         limit: The share of B0 that the performance table gives the risk of falling below, 0.2 by default.
         options: Settings of the kind of model, such as `autocorrelation`.
+        device: "cpu" or "gpu". By default, what JAX chooses.
         progress: Called with a line of text at each stage.
     """
     posterior, fit = (fit, fit.fit) if hasattr(fit, "draws") and hasattr(fit, "fit") else (None, fit)
