@@ -80,7 +80,7 @@ def marginals(posterior: Posterior) -> list[Marginal]:
     """Each estimated element that has a proper prior of its own. Any density will do: it is integrated."""
     model, found = posterior.fit.model, {}
     terms, draws = model.problem.unpack()[1], posterior.draws.reshape(-1, model.free.size)
-    for term in terms:
+    for term in map(priors.PriorTerm.as_stated, terms):
         at, counts = np.ravel(term.positions), np.ravel(term.counts & model.free[term.positions])
         if not (own := at[counts]).size:
             continue
