@@ -1,4 +1,5 @@
 from jjm.analysis.bayes.priors import prior_posterior as prior_posterior
+from jjm.analysis.closed_loop import closed_loop as closed_loop
 from jjm.analysis.hindcasting import hindcast as hindcast
 from jjm.analysis.jittering import jitter as jitter
 from jjm.analysis.patterns import runs_tests as runs_tests
@@ -6,6 +7,10 @@ from jjm.analysis.profiles import profile as profile
 from jjm.analysis.profiles import profile_interval as profile_interval
 from jjm.analysis.projection import IndexRule as IndexRule
 from jjm.analysis.projection import project as project
+from jjm.analysis.projection.index_rules import HockeyStick as HockeyStick
+from jjm.analysis.projection.index_rules import PowerRamp as PowerRamp
+from jjm.analysis.projection.stock_rules import AnnexK as AnnexK
+from jjm.analysis.projection.stock_rules import TriggerRule as TriggerRule
 from jjm.analysis.retrospective import retro as retro
 from jjm.analysis.reweighting import francis as francis
 from jjm.analysis.self_testing import self_test as self_test

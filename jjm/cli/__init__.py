@@ -35,6 +35,7 @@ COMMANDS = {
     "sample": "jjm.cli.sample:sample",
     "bayesian-sensitivity": "jjm.cli.sample:bayesian_sensitivity",
     "project": "jjm.cli.project:project",
+    "closed-loop": "jjm.cli.closed_loop:closed_loop",
     "report": "jjm.cli.report:report",
     "examples": "jjm.cli.files:examples",
     "convert": "jjm.cli.files:convert",

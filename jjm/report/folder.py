@@ -60,6 +60,11 @@ KINDS = {
     "residuals": Kind(
         "One-step-ahead residuals", "data kind source year bin residual", {"": "residuals.csv"}
     ),
+    "closed_loop": Kind(
+        "Catch rules in a closed loop",
+        "scenario stock mean_catch refits failed_refits",
+        {"": "closed_loop.csv", "series": "closed_loop_series.csv"},
+    ),
     "profile": Kind(
         "Profile", "objective converged delta", {"": "profile.csv", "intervals": "profile_intervals.csv"}
     ),
@@ -100,6 +105,7 @@ SURVEY_METHODS = {
     "rank-test": "Ranks of sites",
 }
 _OTHER_COLUMNS = {
+    "closed_loop_series.csv": f"scenario {_SERIES} lower upper",
     "risk.csv": "scenario method stock bmsy",
     "performance.csv": "scenario stock mean_catch",
     "profile_intervals.csv": "name lower upper lower_status upper_status",
@@ -225,9 +231,9 @@ class Folder:
             if self._has(other)
         }
         more |= {key: record[key] for key in ("grid", "components", "sources", "quantities") if key in record}
-        more["warnings"] = record.get("warnings", [])
+        more |= {"warnings": record.get("warnings", []), "settings": record}
         if own:
-            return SimpleNamespace(**{own: table}, **more, settings=record, converged=record.get("converged"))
+            return SimpleNamespace(**{own: table}, **more, converged=record.get("converged"))
         stored = Stored(table)
         stored._more = more
         return stored

@@ -103,6 +103,11 @@ def _self_test(section: Section, result: Any, _: Any) -> None:
     section.table("Refits to simulated data: the last year, and what has no year", worded(rows, {}))
 
 
+def _closed_loop(section: Section, result: Any, _: Any) -> None:
+    section.picture("Catch rules in a closed loop", "", plots.closed_loop, result)
+    section.table("How each rule did", worded(pd.DataFrame(result), {}))
+
+
 def _sensitivity(section: Section, result: Any, fit: "Fit | None") -> None:
     section.picture("Sensitivity runs", "", plots.compare, result, fit=fit)
     values = [
@@ -141,6 +146,7 @@ def _posterior(section: Section, result: Any, _: Any) -> None:
 # In the order of the page.
 RESULTS: dict[str, Callable[[Section, Any, "Fit | None"], None]] = {
     "projection": _projection,
+    "closed_loop": _closed_loop,
     "residuals": _residuals,
     "retro": _retro,
     "hindcast": _hindcast,

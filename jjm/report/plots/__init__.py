@@ -10,6 +10,7 @@ from jjm.report.plots.bayes import (
     prior_posterior,
     traces,
 )
+from jjm.report.plots.closed_loop import closed_loop
 from jjm.report.plots.cpue import cpue_index, cpue_influence, cpue_residuals
 from jjm.report.plots.curves import production, selectivity, stock_recruit, yield_curve, yield_per_recruit
 from jjm.report.plots.diagnostics import hindcast, jitter, profile, retro, surface
@@ -30,6 +31,7 @@ __all__ = [
     "at_age",
     "bayesian_sensitivity",
     "catch",
+    "closed_loop",
     "compare",
     "composition_residuals",
     "compositions",
