@@ -6,12 +6,13 @@ import numpy as np
 
 from jjm.engine.definition.layout import Mask, Vector
 from jjm.engine.definition.model import Findings
-from jjm.models.aspm import dynamics, lengths, outputs, projection, selectivity
+from jjm.models.aspm import closed_loop, dynamics, lengths, outputs, projection, selectivity
 from jjm.models.aspm.spec import STOCK_SERIES, AspmSpec
 from jjm.models.catch_driven import indices
 from jjm.models.catch_driven.future import optional_sd
 from jjm.models.catch_driven.leaves import M_BOUNDS, STEEPNESS_BOUNDS, Leaves, ample_b0, b0_bounds
 from jjm.models.catch_driven.model import CatchDriven, listed
+from jjm.models.closed_loop import Future, Observer
 from jjm.models.projection import Projector, number_option
 
 SIGMA_R_BOUNDS = (0.01, 3.0)
@@ -81,6 +82,13 @@ class Aspm(CatchDriven):
         return self._projector(
             projection.begin, projection.step, settings, normals=2, future_q=future_q, years=PROJECTED_YEARS
         )
+
+    def future(self, years: int) -> Future:
+        """The model with later years, for refits in a closed loop."""
+        return closed_loop.future(self, years)
+
+    def observer(self) -> Observer:
+        return closed_loop.observer(self.spec)
 
     def _changed(self, method: str, arguments: dict[str, Any], **attributes: Any) -> Self:
         """The deviations' density gains its constant once they are integrated out or sigma_r is released."""

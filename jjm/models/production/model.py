@@ -6,10 +6,11 @@ import numpy as np
 
 from jjm.engine.definition.layout import Mask, Vector
 from jjm.engine.definition.model import Findings
-from jjm.models.catch_driven import indices
+from jjm.models.catch_driven import closed_loop, indices
 from jjm.models.catch_driven.future import optional_sd
 from jjm.models.catch_driven.leaves import SIGMA_BOUNDS, Leaves, ample_b0, b0_bounds
 from jjm.models.catch_driven.model import BY_YEAR, CatchDriven
+from jjm.models.closed_loop import Future
 from jjm.models.production import dynamics, projection
 from jjm.models.production.spec import SHAPED, ProductionSpec
 from jjm.models.projection import Projector
@@ -77,6 +78,11 @@ class Production(CatchDriven):
         if "log_biomass" in self.layout.positions:
             mask[self.layout.positions["log_biomass"][self.data["last"] + 1 :]] = True
         return mask
+
+    def future(self, years: int) -> Future:
+        """The model with later years, for refits in a closed loop."""
+        catch = closed_loop.later_zeros(self.spec.catch, years)
+        return closed_loop.future(self, years, ["log_biomass"], catch=catch)
 
     def _scan_lines(self, x: Vector) -> Any:
         lines = x[None]

@@ -1,5 +1,6 @@
 """Stock reduction on the engine."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Findings
 from jjm.engine.definition.peeling import Rule
-from jjm.models.catch_driven import indices
+from jjm.models.catch_driven import closed_loop, indices
 from jjm.models.catch_driven.leaves import M_BOUNDS, STEEPNESS_BOUNDS, Leaves, ample_b0, b0_bounds
 from jjm.models.catch_driven.model import CatchDriven
+from jjm.models.closed_loop import Future
 from jjm.models.projection import Projector, number_option
 from jjm.models.stock_reduction import dynamics, outputs, projection
 from jjm.models.stock_reduction.spec import StockReductionSpec
@@ -102,6 +104,15 @@ class StockReduction(CatchDriven):
     def _largest_catch(self) -> Vector:
         fished_by = self.data["fished_by"]
         return ((fished_by / fished_by.sum(axis=1, keepdims=True)).T @ self.data["catch"]).max(axis=1)
+
+    def future(self, years: int) -> Future:
+        """The model with later years of average year classes, for refits in a closed loop."""
+        species = tuple(
+            replace(each, year_class_strength=np.append(each.year_class_strength, np.ones(years)))
+            for each in self.spec.species
+        )
+        catch = closed_loop.later_zeros(self.spec.catch, years)
+        return closed_loop.future(self, years, catch=catch, species=species)
 
     def _own_catch(self, stock: int) -> Any:
         return self.data["fished_by"][:, stock] @ self.data["catch"]
