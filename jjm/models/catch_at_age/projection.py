@@ -3,6 +3,7 @@
 S counts the stocks, F the fisheries, I the indices and A the ages.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -28,9 +29,18 @@ from jjm.models.catch_at_age.cohorts import (
 from jjm.models.catch_at_age.dynamics import Parameters, population, take
 from jjm.models.catch_at_age.reference_points import HIGHEST_F, Fleets, by_stock, of_year
 from jjm.models.catch_at_age.reference_review import projected_conditions
-from jjm.models.catch_at_age.setup import Setup
+from jjm.models.catch_at_age.setup import Setup, arrange
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec
-from jjm.models.projection import BMSY_YEARS, Kind, Outcome, Projector, Start, Year, lowest_ratio
+from jjm.models.projection import (
+    BMSY_YEARS,
+    Kind,
+    Outcome,
+    Projector,
+    Start,
+    Year,
+    lowest_ratio,
+    whole_option,
+)
 
 
 class Indices(NamedTuple):
@@ -227,8 +237,28 @@ def _with_weights_for_reopening(setup: Setup) -> Setup:
     return setup._replace(fishery_weight=weights)
 
 
-def projector(model: Model, spec: CatchAtAgeSpec, options: Options) -> Projector:
-    setup = _with_weights_for_reopening(model.data["setup"])
+def _averaging(model: Model, spec: CatchAtAgeSpec, biology: int | None, selectivity: int | None) -> Setup:
+    """The model's setup, with any other numbers of years to average."""
+    setup: Setup = model.data["setup"]
+    if selectivity is not None:
+        count = whole_option("future_selectivity_years", selectivity, 0, int(setup.last))
+        setup = setup._replace(future_selectivity_years=count)
+    if biology is not None:
+        count = whole_option("biology_years", biology, 1, int(setup.last) + 1)
+        other = arrange(replace(spec, biology_years=count), model.last_year)
+        means = ("weight", "fecundity", "biology_years", "biology_window")
+        setup = setup._replace(**{name: getattr(other, name) for name in means})
+    return setup
+
+
+def projector(
+    model: Model,
+    spec: CatchAtAgeSpec,
+    options: Options,
+    biology_years: int | None = None,
+    selectivity_years: int | None = None,
+) -> Projector:
+    setup = _with_weights_for_reopening(_averaging(model, spec, biology_years, selectivity_years))
     years, past, weights, sds = int(setup.last) + 1, {}, [], []
     if spec.indices:
         (values, counts), seen = model.observed("index"), setup.sightings
