@@ -11,13 +11,14 @@ from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Findings
 from jjm.engine.definition.peeling import Rows, Rule
 from jjm.errors import InputError
-from jjm.models.catch_at_age import outputs, parameters, peel, projection
+from jjm.models.catch_at_age import closed_loop, outputs, parameters, peel, projection
 from jjm.models.catch_at_age.objective import objective
 from jjm.models.catch_at_age.recruitment import all_regimes, arrange_weights
 from jjm.models.catch_at_age.ridge import CatchRidge
 from jjm.models.catch_at_age.selectivity import fleet_label
 from jjm.models.catch_at_age.setup import Setup, arrange, looks_ahead, observations
 from jjm.models.catch_at_age.spec import STEEPNESS_BOUNDS, CatchAtAgeSpec
+from jjm.models.closed_loop import Future, Observer
 from jjm.models.projection import Projector, number_option, whole_option
 
 RECRUIT_DEVIATIONS = ("recruit_deviation", "next_recruit_deviation")
@@ -163,6 +164,13 @@ class CatchAtAge(Model):
             whole_option("bmsy_years", bmsy_years, 1, 1000),
         )
         return projection.projector(self, self.fitted_spec, options)
+
+    def future(self, years: int) -> Future:
+        """The model with later years, for refits in a closed loop."""
+        return closed_loop.future(self, years)
+
+    def observer(self) -> Observer:
+        return closed_loop.observer(self)
 
     def ridge(self, fit: Any) -> CatchRidge:
         """How F must move to keep the catches, which the sampler uses to take longer steps."""
