@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jjm.engine.definition.priors import LogPenalty, Penalty, PriorTerm
+from jjm.engine.definition.priors import MedianPenalty, Penalty, PriorTerm
 from jjm.models.catch_at_age import independent_blocks, selectivity, starting
 from jjm.models.catch_at_age.options import steepness_bounds
 from jjm.models.catch_at_age.recruitment import all_regimes, r0_phase, recruit_years
@@ -255,15 +255,15 @@ def _fishing(spec: CatchAtAgeSpec, setup: Setup, guess: Guess) -> Leaf:
 
 def priors(given: dict[str, Leaf], positions: dict[str, Any]) -> tuple[PriorTerm, ...]:
     """All the priors as three terms, which keeps the compiled program small."""
-    groups: dict[tuple[str, type[LogPenalty | Penalty]], list[Any]] = {}
+    groups: dict[tuple[str, type[MedianPenalty | Penalty]], list[Any]] = {}
     for name, leaf in given.items():
         if leaf.prior_sd is not None:
             component = "post_priors_indq" if name in ("log_q", "log_q_power", "q_step") else "post_priors"
             centre = leaf.start if leaf.prior_centre is None else leaf.prior_centre
-            family = LogPenalty if name in LOGNORMAL else Penalty
+            family = MedianPenalty if name in LOGNORMAL else Penalty
             columns = np.reshape(np.broadcast_arrays(positions[name], centre, leaf.prior_sd), (3, -1))
             stated = ~np.isnan(columns[2])
-            if family is LogPenalty:
+            if family is MedianPenalty:
                 stated &= columns[1] > 0  # a value that is fixed at zero has none
             if stated.any():
                 groups.setdefault((component, family), []).append(columns[:, stated])
