@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 
-.PHONY: run test test-quick lint benchmark dev
+.PHONY: run test test-quick lint benchmark notebooks dev
 
 run: $(VENV)/installed
 	$(BIN)/jjm fit jack_mackerel/1.18 --out run
@@ -25,6 +25,9 @@ lint: dev
 # make benchmark ARGS="fit --jjms path/to/jjms"
 benchmark: dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
+notebooks: dev
+	$(BIN)/python notebooks/execute.py
 
 dev: $(VENV)/installed-dev
 

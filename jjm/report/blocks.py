@@ -28,9 +28,15 @@ def cell(value: Any, column: str = "") -> str:
         return "–"
     if column.lower().endswith("year"):
         text = f"{value:.0f}"
-    elif column.lower() in ("objective", "delta", "value") and abs(value) < 1e12:
+    elif column.lower() in ("objective", "delta", "value", "rho", "p") and abs(value) < 1e12:
         text = f"{value:z,.3f}"
-    elif column.startswith(("p_", "P(")) or column in ("probability", "coverage"):
+    elif column.startswith(("p_", "P(")) or column in (
+        "probability",
+        "coverage",
+        "expected_runs",
+        "rms",
+        "mase",
+    ):
         text = f"{value:.2f}"
     else:
         text = f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:z.4g}"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from jjm.report import plots, words
@@ -30,13 +31,19 @@ STATUS = (
 _LIMITS = {"lower": "2.5%", "upper": "97.5%"}
 
 
+def _f_is_fbar(fit: "Fit") -> bool:
+    return np.array_equal(fit.derived_values["f"], fit.derived_values["fbar"], equal_nan=True)
+
+
 def _latest(fit: "Fit", posterior: "Posterior | None") -> pd.DataFrame:
     """The main series in the last fitted year that has them."""
     table = fitted_years(fit, posterior)
     if "year" in fit.model.coords:
         table = table[table["year"] <= fit.model.last_year]
-    names = [name for name in STATUS if name in {*table["quantity"]}] or table["quantity"].unique()
+    names = [name for name in STATUS if name in {*table["quantity"]}] or list(table["quantity"].unique())
     latest = table.groupby(["quantity", "stock"], sort=False).tail(1)
+    if "fbar" in names and "f" in names and _f_is_fbar(fit):
+        names.remove("f")
     return latest.set_index("quantity").loc[names].reset_index()
 
 
@@ -76,6 +83,8 @@ def status(section: Section, fit: "Fit", posterior: "Posterior | None") -> None:
     fit = fit if posterior is None else posterior.fit
     units, others = fit.model.units, with_intervals(fit.quantities, posterior)
     headings = _LIMITS if posterior is None else _LIMITS | {"estimate": "Median"}
+    if conditions := getattr(fit.model, "conditions", ""):
+        section.say(conditions)
     if posterior is not None:
         section.say("Status is from the posterior: medians and 95% intervals of its draws.")
     section.table("The last year", worded(_latest(fit, posterior), units).rename(columns=headings))

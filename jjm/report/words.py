@@ -162,6 +162,14 @@ def heading(name: str) -> str:
     return _HEADINGS.get(name) or title(name)
 
 
+def parameter(name: str) -> str:
+    """`log_q[Survey]` as "ln q, Survey"."""
+    stem, _, label = name.removesuffix("]").partition("[")
+    plain = stem.removeprefix("log_")
+    text = _TITLES[plain] if plain in ("b0", "r0") else plain.replace("_", " ")
+    return ", ".join(filter(None, [text if plain == stem else f"ln {text}", *label.split(",")]))
+
+
 def scenarios(names: Iterable[str]) -> dict[str, str]:
     """Each scenario's name with its catches rounded, unless that would make two alike."""
 

@@ -1,6 +1,9 @@
+import shutil
+
 import pytest
 
 from jjm.cli import main
+from jjm.report.style import Figure
 
 HOSTILE = "<script>alert(1)</script> $\\frac$"
 YEARS = range(2001, 2013)
@@ -41,3 +44,14 @@ def run(tmp_path_factory):
         with pytest.raises(SystemExit, match="0"):
             main([*command, "--out", out])
     return folder / "base"
+
+
+@pytest.fixture
+def copy(run, tmp_path):
+    return shutil.copytree(run, tmp_path / "copy")
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """Rendering is most of a report's cost, and the first test does it."""
+    monkeypatch.setattr(Figure, "_repr_png_", lambda figure: b"")

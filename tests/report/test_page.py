@@ -1,9 +1,7 @@
 """`jjm report`."""
 
 import json
-import shutil
 from dataclasses import replace
-from html.parser import HTMLParser
 
 import jax
 import numpy as np
@@ -13,40 +11,15 @@ import jjm
 from jjm.cli import main
 from jjm.report.folder import Folder
 from jjm.report.page import Run
-from jjm.report.style import Figure
+from tests.report.page import Page
 
 pytestmark = pytest.mark.filterwarnings("error:The figure")
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(path.read_text(encoding="utf-8"))
-        self.figures = [attributes["alt"] for tag, attributes in self.tags if tag == "img"]
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def command(*arguments):
     with pytest.raises(SystemExit) as end:
         main(["report", *map(str, arguments)])
     return end.value.code
-
-
-@pytest.fixture
-def copy(run, tmp_path):
-    return shutil.copytree(run, tmp_path / "copy")
-
-
-@pytest.fixture
-def unrendered(monkeypatch):
-    """Rendering is most of a report's cost, and the first test does it."""
-    monkeypatch.setattr(Figure, "_repr_png_", lambda figure: b"")
 
 
 def test_the_page_is_whole_and_inert_and_compiles_nothing(run, hostile, caplog):

@@ -73,6 +73,8 @@ def _named_draws(result: "Posterior", names: str | Iterable[str] | None) -> list
             if len(stocks) == 1:
                 label = label.removeprefix(str(stocks[0])).lstrip(",")
             name = ", ".join(filter(None, [words.with_unit(stem, fit.model.units), label]))
+        else:
+            name = words.parameter(name)
         found.append((at, name, values[..., at]))
     return found
 
@@ -131,7 +133,7 @@ def _quadrant_shares(panel: Axes, x: Any, y: Any) -> None:
             "size": 11,
             "weight": "bold",
         }
-        panel.text(across, up, f"{inside.mean():.0%}", **look)
+        panel.text(across, up, f"{inside.mean():.2f}", **look)
 
 
 @draws("posterior")
@@ -202,7 +204,7 @@ def prior_posterior(result: "Posterior", /) -> Figure:
         panels[0].text(0.5, 0.5, "No estimated parameter has a prior.", ha="center")
         panels[0].set_axis_off()
     for panel, (name, values, grid, density) in zip(panels, found, strict=False):
-        low, high = _histogram(panel, values, name)
+        low, high = _histogram(panel, values, words.parameter(name))
         # The prior's middle, unless it is so vague that the posterior would shrink to a line.
         ends = np.interp([0.005, 0.995], np.cumsum(density * np.gradient(grid)), grid)
         left, right = np.clip(ends, low - 2 * (high - low), high + 2 * (high - low))
