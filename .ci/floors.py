@@ -1,0 +1,10 @@
+"""Print the oldest version of each dependency that pyproject.toml allows, as pip constraints."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
+for requirement in project["dependencies"]:
+    if floor := re.match(r"([\w-]+)>=([\d.]+)", requirement):
+        print(f"{floor[1]}=={floor[2]}")
