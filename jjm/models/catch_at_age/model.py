@@ -152,18 +152,24 @@ class CatchAtAge(Model):
         return outputs.all_conditions(self.setup, self.last_year)
 
     def projector(
-        self, *, autocorrelation: float | None = None, max_f: float = 5.0, bmsy_years: int = 10
+        self,
+        *,
+        autocorrelation: float | None = None,
+        max_f: float = 5.0,
+        bmsy_years: int = 10,
+        biology_years: int | None = None,
+        future_selectivity_years: int | None = None,
     ) -> Projector:
         """`max_f` limits the F that a catch may call for. Bmsy is the mean over the last `bmsy_years`.
 
-        `autocorrelation` is by default the fit's, or 0.
+        `autocorrelation` is by default the fit's, or 0. The years to average are by default the model's.
         """
         options = projection.Options(
             None if autocorrelation is None else number_option("autocorrelation", autocorrelation, -1, 1),
             number_option("max_f", max_f, 0.001, 100),
             whole_option("bmsy_years", bmsy_years, 1, 1000),
         )
-        return projection.projector(self, self.fitted_spec, options)
+        return projection.projector(self, self.fitted_spec, options, biology_years, future_selectivity_years)
 
     def future(self, years: int) -> Future:
         """The model with later years, for refits in a closed loop."""
