@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jjm.engine.compiling import devices
 from jjm.engine.compiling.runtime import in_background
 from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Model
@@ -29,6 +30,7 @@ def fit(
     seed: int = 0,
     hessian: bool = True,
     tolerance: float = TOLERANCE,
+    device: str | None = None,
     progress: Progress | None = None,
 ) -> Fit:
     """Minimise a model's objective.
@@ -41,6 +43,7 @@ def fit(
         jitter: How far they are scattered; see `jittered`.
         hessian: False skips the last Hessian, and with it the standard errors and the check for confounding.
         tolerance: The largest gradient to accept.
+        device: "cpu" or "gpu". By default the CPU, which suits a single fit.
         progress: Called with a line of text at each stage.
     """
     if not isinstance(model, Model):
@@ -54,7 +57,7 @@ def fit(
         return [model.start, *others, *jittered(model, model.start, starts - 1, jitter, seed)]
 
     minimise = fit_marginal if (model.random & model.free).any() else _fit_plain
-    with one_blas_thread():
+    with devices.for_one_fit(device), one_blas_thread():
         result = minimise(model, candidates, hessian, tolerance, progress)
         result.warnings += uninformed.unreached(result)
         return finish(result, intervals=hessian)
