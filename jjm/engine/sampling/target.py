@@ -22,13 +22,14 @@ PRIOR = "prior"
 
 
 def parts(problem: Problem, x: jax.Array) -> Named:
-    """The objective's terms. Unlike in its components, every declared prior counts under `PRIOR`."""
+    """The objective's terms. Unlike in its components, declared priors count as stated, under `PRIOR`."""
     data = problem.data
     terms = OrderedDict(
         (str(name), jnp.sum(weighted_loss(t, data) if isinstance(t, Distribution) else t, dtype=float))
         for name, t in problem.terms(x).items()
     )
-    terms[PRIOR] = terms.get(PRIOR, 0.0) - problem.log_prior(x)
+    losses = [jnp.sum(term.as_stated().loss(x)) for term in problem.unpack()[1]]
+    terms[PRIOR] = terms.get(PRIOR, 0.0) + sum(losses, jnp.zeros(()))
     return terms
 
 
