@@ -45,6 +45,7 @@ _HOMES = {
     "write_jjm_results": "jjm.io.formats.jjm.results",
     "profile": "jjm.analysis.profiles",
     "profile_interval": "jjm.analysis.profiles",
+    "bias_corrected": "jjm.analysis.bias",
     "retro": "jjm.analysis.retrospective",
     "hindcast": "jjm.analysis.hindcasting",
     "jitter": "jjm.analysis.jittering",

@@ -1,4 +1,5 @@
 from jjm.analysis.bayes.priors import prior_posterior as prior_posterior
+from jjm.analysis.bias import bias_corrected as bias_corrected
 from jjm.analysis.closed_loop import closed_loop as closed_loop
 from jjm.analysis.hindcasting import hindcast as hindcast
 from jjm.analysis.jittering import jitter as jitter
