@@ -11,12 +11,18 @@ from jjm.io.load import read_source
 from jjm.io.model_files import kinds
 
 
-def convert(source: StrPath, folder: StrPath, *, overwrite: bool = False) -> Path:
-    """Write another program's model as TOML and CSV, or a TOML model as JJM's files; return its path."""
+def convert(source: StrPath, folder: StrPath, *, overwrite: bool = False, kind: str | None = None) -> Path:
+    """Write another program's model as TOML and CSV, or a TOML model as JJM's files; return its path.
+
+    With `kind`, the same data are written as a TOML model of that kind.
+    """
     read = read_source(source)
     stem = safe_name(read.path.resolve().name if read.path.is_dir() else read.path.stem)
-    if format_of(read.path) is not None:
-        write_files(folder, kinds.part(read.spec.kind, "writer")(read.spec, stem), overwrite=overwrite)
+    if kind is not None or format_of(read.path) is not None:
+        spec = read.spec
+        if kind is not None and (kind != spec.kind or format_of(read.path) is None):
+            spec, stem = kinds.restated(spec, kind), f"{stem}_{kind}"
+        write_files(folder, kinds.part(spec.kind, "writer")(spec, stem), overwrite=overwrite)
         return Path(folder, f"{stem}.toml")
     from jjm.io.formats.jjm import write_control
 

@@ -50,6 +50,10 @@ KINDS = {
         "jjm.io.model_files.state_space.write:model_files",
     ),
 }
+# Functions that state the data of one kind of model as another.
+RESTATEMENTS = {
+    ("state_space", "catch_at_age"): "jjm.io.model_files.state_space.as_catch_at_age:as_catch_at_age",
+}
 
 
 def part(kind: str, name: str) -> Any:
@@ -57,6 +61,14 @@ def part(kind: str, name: str) -> Any:
     if kind not in KINDS:
         raise InputError(f"'{kind}' is not a kind of model. {suggest(kind, KINDS)}")
     return resolve_name(getattr(KINDS[kind], name))
+
+
+def restated(spec: Any, kind: str) -> Any:
+    """The specification of another kind of model with the same data."""
+    if (spec.kind, kind) not in RESTATEMENTS:
+        known = ", ".join(f"{old} as {new}" for old, new in RESTATEMENTS)
+        raise InputError(f"a {spec.kind} model cannot be written as '{kind}'. jjm can write {known}.")
+    return resolve_name(RESTATEMENTS[spec.kind, kind])(spec)
 
 
 def build_model(spec: Any) -> Any:
