@@ -12,14 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jjm.engine.batches import devices
-from jjm.engine.batches.cells import Grid, are_alike, kinds_of, part_of, searched
+from jjm.engine.batches.cells import Family, Grid, are_alike, integrates, kinds_of, part_of
 from jjm.engine.batches.checkpoint import Checkpoint
 from jjm.engine.batches.cluster import MOST_THREADS, Lost, connect, spread, workers_of
 from jjm.engine.batches.finishing import Care
 from jjm.engine.batches.lanes import Reports
+from jjm.engine.batches.marginal import marginal_results
 from jjm.engine.batches.preconditioner import Preconditioner
 from jjm.engine.batches.refit import Block, Refit
-from jjm.engine.batches.walk import Patch, solve
+from jjm.engine.batches.walk import Patch, Walk
 from jjm.engine.compiling.runtime import cores
 from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.model import Model
@@ -148,8 +149,6 @@ class _Plan(NamedTuple):
 
     def _shape(self, cells: Sequence[Model]) -> tuple[bool, int, int]:
         """Whether to vectorise, the number of patches, and how many of them may share a device."""
-        if searched(kinds_of(cells)[0]) is None:
-            return False, len(cells), 1
         if self.client is None:
             here = devices.available()
             accelerated = here[0].platform != "cpu"
@@ -162,12 +161,23 @@ class _Plan(NamedTuple):
         carried = self.preconditioner is not None
         repays = len(cells) >= LEAST_VECTORISED and (carried or are_alike(cells))
         if len(cells) == 1 or not (spacious or repays):
+            if integrates(kinds_of(cells)[0]):  # whole fits, which lend each other nothing
+                return False, len(cells), sharers
             return False, 1 if carried else min(workers, len(cells)), sharers
         if self.client is None:
             return True, 1, sharers
         chunks = len(cells) / (devices.ACCELERATOR_LANES if accelerated else devices.CPU_LANES)
         count = -(-chunks // (CHUNKS_IN_JOB * workers)) * workers
         return True, int(min(count, max(chunks, 1))), sharers
+
+
+def solve(patch: Patch) -> Iterator[Block]:
+    """The patch's results, a chunk or a cell at a time. On a cluster this runs on a worker."""
+    with devices.using(patch.device):
+        if integrates(kinds_of(patch.cells)[0]):
+            yield from marginal_results(patch)
+        else:
+            yield from Walk(patch, Family(patch.cells)).results()
 
 
 def _solved(patches: list[Patch], client: Any, report: Progress) -> Generator[tuple[Patch, Block | Lost]]:
@@ -251,8 +261,7 @@ def _by_structure(cells: Sequence[Model], numbers: Indices) -> Iterator[Indices]
     for number in numbers.tolist():
         cell = cells[number]
         shapes = tuple((array.shape, array.dtype) for array in cell.problem.arrays)
-        integrated = bool((cell.random & cell.free).any())
-        groups.setdefault((cell.problem.structure, shapes, integrated), []).append(number)
+        groups.setdefault((cell.problem.structure, shapes, integrates(cell)), []).append(number)
     return map(np.array, groups.values())
 
 

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jjm.engine.definition.layout import Indices, Mask
+from jjm.engine.definition.layout import Indices, Mask, Vector
 from jjm.engine.definition.model import Model
 from jjm.engine.definition.problem import Problem
+from jjm.engine.laplace import stand_in
 from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.optimising.lbfgs import Objective
 
 
 class Grid(Sequence[Model]):
@@ -85,9 +87,13 @@ def are_alike(cells: Sequence[Model]) -> bool:
     return all(np.array_equal(cell.free, kinds[0].free) for cell in kinds)
 
 
-def searched(model: Model) -> Problem | None:
-    """What the compiled search minimises for a model. None if that cannot be one program."""
-    return None if (model.random & model.free).any() else model.problem
+def integrates(model: Model) -> bool:
+    return bool((model.random & model.free).any())
+
+
+def plain(objective: Objective) -> Problem:
+    """The problem itself, with any random effects as parameters."""
+    return objective if isinstance(objective, Problem) else objective.problem
 
 
 def _same(one: np.ndarray, other: np.ndarray) -> bool:
@@ -97,16 +103,23 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
 class Family:
     """Cells of one structure, as a vectorised program takes them: one problem, and what each has instead."""
 
-    def __init__(self, cells: Sequence[Model]) -> None:
+    def __init__(self, cells: Sequence[Model], near: Vector | None = None) -> None:
+        """`near` is a point at which to find the pattern of any random effects' Hessian."""
         self.cells, self.kinds = cells, kinds_of(cells)
-        self.problems = [problem for cell in self.kinds if (problem := searched(cell)) is not None]
+        self.problems: list[Objective] = [stand_in(cell, near) or cell.problem for cell in self.kinds]
         self.leaves = [jax.tree.leaves(problem) for problem in self.problems]
         self.differing = [
             i for i, leaf in enumerate(self.leaves[0]) if not all(_same(own[i], leaf) for own in self.leaves)
         ]
         self.free: Mask = np.any([problem.free for problem in self.problems], axis=0)  # in any cell
 
-    def problem(self, number: int) -> Problem:
+    @property
+    def stacks(self) -> bool:
+        """Whether one program can take them all. The patterns of random effects may differ in size."""
+        trees = {jax.tree.structure(problem) for problem in self.problems}
+        return len(trees) == 1 and len({tuple(map(np.shape, own)) for own in self.leaves}) == 1
+
+    def problem(self, number: int) -> Objective:
         return self.problems[number if len(self.problems) > 1 else 0]
 
     def own_leaves(self, numbers: Indices) -> dict[int, np.ndarray]:

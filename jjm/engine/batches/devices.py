@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from jjm.engine.batches.prediction import MOST_TERMS
-from jjm.engine.definition.problem import Problem
-from jjm.engine.optimising.lbfgs import MEMORY
+from jjm.engine.optimising.lbfgs import MEMORY, Objective
 from jjm.errors import InputError, suggest
 
 KINDS = ("cpu", "gpu")
@@ -56,7 +55,7 @@ def is_accelerated() -> bool:
     return available()[0].platform != "cpu"
 
 
-def lanes_for(problem: Problem, cells: int, device: jax.Device, sharers: int = 1) -> int:
+def lanes_for(problem: Objective, cells: int, device: jax.Device, sharers: int = 1) -> int:
     """How many of its cells a device should run at once, when so many batches may share its memory."""
     accelerated = device.platform != "cpu"
     memory = (device.memory_stats() or {}).get("bytes_limit")

@@ -10,10 +10,11 @@ from jjm.engine import fitting
 from jjm.engine.batches.refit import Refit
 from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Model
+from jjm.engine.laplace import bound_warnings
 from jjm.engine.optimising.lbfgs import Point
 from jjm.engine.optimising.neighbours import settle_quickly
 from jjm.engine.optimising.search import VERIFIED, Minimum, Search
-from jjm.engine.optimising.starts import SAME_MINIMUM, lowest_of
+from jjm.engine.optimising.starts import lowest_of
 from jjm.engine.results.conclusion import conclude
 
 SAME = 1e-7  # converged starts whose objectives differ by less need only one check
@@ -84,21 +85,7 @@ def accept(cell: Model, point: Point) -> Refit:
     minimum = Minimum(point, "bound" if on_bound.size else "gradient", on_bound)
     try:
         result = conclude(cell, minimum, hessian=False, evaluations=int(point.evaluations), ends=[])
+        result.warnings += bound_warnings(cell, point.x)
         return Refit.of(fitting.finish(result, intervals=False))
     except CELL_ERRORS as error:
         return Refit.failed(cell, str(error))
-
-
-def whole_fit(cell: Model, start: Vector | None, care: Care) -> Refit:
-    """`fit` from a warm start, and from the cell's own if that fails or rivals are wanted."""
-    found: list[Refit] = []
-    for x in [None] if start is None else [start, None]:
-        if found and found[0].converged and not care.rivals:
-            break
-        try:
-            found.append(Refit.of(fitting.fit(cell, start=x)))
-        except CELL_ERRORS as error:
-            found.append(Refit.failed(cell, str(error)))
-    lowest = min(np.nan_to_num(each.objective, nan=np.inf) for each in found)
-    tied = [each for each in found if each.objective <= lowest + SAME_MINIMUM] or found
-    return max(tied, key=lambda each: each.converged)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jjm.engine.batches.cells import Family
+from jjm.engine.batches.cells import Family, plain
 from jjm.engine.batches.packing import Array, Key, Packed, of_kind
 from jjm.engine.batches.prediction import Anchors, predict
 from jjm.engine.compiling.program import program
@@ -22,7 +22,7 @@ from jjm.engine.definition.bounds import Box
 from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.definition.problem import Problem
 from jjm.engine.optimising.curvature import Matrix
-from jjm.engine.optimising.lbfgs import Point, Whitener, minimise
+from jjm.engine.optimising.lbfgs import Objective, Point, Whitener, minimise
 from jjm.engine.optimising.search import TOLERANCE, Search
 from jjm.engine.results import delta
 
@@ -54,7 +54,7 @@ def _over_lanes(mesh: Mesh | None, one: Callable[[T, Lane], Lane], shared: T, *c
     return sharded(shared, chunks)
 
 
-def _own_problem(common: Problem, lane: Lane) -> Problem:
+def _own_problem(common: Objective, lane: Lane) -> Objective:
     leaves, tree = jax.tree.flatten(common)
     own = of_kind(lane, "leaf")
     return jax.tree.unflatten(tree, [own.get(str(i), leaf) for i, leaf in enumerate(leaves)])
@@ -90,15 +90,15 @@ def points_of(found: Packed) -> list[Point]:
 
 
 @program(static_argnums=(0,))
-def search_chunk(mesh: Mesh | None, common: Problem, guide: Guide, chunk: Packed) -> Packed:
+def search_chunk(mesh: Mesh | None, common: Objective, guide: Guide, chunk: Packed) -> Packed:
     """Each lane's start, and `minimise` from it."""
 
-    def one(shared: tuple[Problem, Guide], lane: Lane) -> Lane:
+    def one(shared: tuple[Objective, Guide], lane: Lane) -> Lane:
         problem, (whitener, anchors) = _own_problem(shared[0], lane), shared[1]
         start = lane["start", ""]
         if anchors is not None:
             start = _start.function(
-                problem.free, problem.box, anchors, whitener.scale, lane["place", ""], start
+                plain(problem).free, problem.box, anchors, whitener.scale, lane["place", ""], start
             )
         whitener = whitener._replace(scale=whitener.scale * lane["scale", ""])
         return _as_lane(minimise.function(problem, start, whitener, TOLERANCE, lane["budget", ""]))
@@ -108,12 +108,12 @@ def search_chunk(mesh: Mesh | None, common: Problem, guide: Guide, chunk: Packed
 
 @program(static_argnums=(0, 1))
 def report_chunk(
-    mesh: Mesh | None, reports: Reports, common: Problem, chunk: Packed, found: Packed
+    mesh: Mesh | None, reports: Reports, common: Objective, chunk: Packed, found: Packed
 ) -> Packed:
     """`found`, with what the model says at each lane's estimates."""
 
-    def one(common: Problem, lane: Lane) -> Lane:
-        problem, x = _own_problem(common, lane), lane["estimate", ""]
+    def one(common: Objective, lane: Lane) -> Lane:
+        problem, x = plain(_own_problem(common, lane)), lane["estimate", ""]
         said = {(column.kind, column.name): lane[column.kind, column.name] for column in found.columns}
         said["on_bound", ""] = jnp.any(problem.free & problem.box.touches(x))
         if reports == "none":
@@ -149,7 +149,12 @@ class Lanes:
         self.mesh = Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
         self.common = self.placed(family.problem(0))
         self.no_anchors = None if places is None else Anchors.none(places.shape[1], family.free.size)
-        self.plain = self.placed(Guide(Whitener.diagonal(np.ones(family.free.size)), self.no_anchors))
+        scale, at = np.ones(family.free.size), np.flatnonzero(family.free)
+        if isinstance(family.problem(0), Problem):
+            whitener = Whitener.diagonal(scale)
+        else:  # the random effects, which are most of the elements, take no part in the search
+            whitener = Whitener(scale, np.eye(at.size), np.True_, at)
+        self.plain = self.placed(Guide(whitener, self.no_anchors))
 
     def placed(self, tree: T, *axes: str) -> T:
         return jax.device_put(tree, self.mesh and NamedSharding(self.mesh, PartitionSpec(*axes)))
@@ -182,7 +187,7 @@ class Lanes:
     def _start_alone(self, cell: int, given: Vector, guide: Guide) -> Vector:
         if self.places is None or guide.anchors is None or not np.asarray(guide.anchors.filled):
             return given
-        problem, scale = self.family.problem(cell), guide.whitener.scale
+        problem, scale = plain(self.family.problem(cell)), guide.whitener.scale
         return np.asarray(_start(problem.free, problem.box, guide.anchors, scale, self.places[cell], given))
 
     def _alone(self, searches: Searches, guide: Guide) -> Packed:
@@ -220,7 +225,7 @@ class Lanes:
         free = np.array([self.family.problem(cell).free for cell in cells])
         phases = np.where(free, np.maximum(self.family.stacked("phase", cells), 1) if phased else 1, 0)
         if len(cells) == 1 and free.any():
-            search = Search(self.family.problem(cells[0]))
+            search = Search(plain(self.family.problem(cells[0])))
             start = self._start_alone(cells[0], starts[0], self.plain._replace(anchors=anchors))
             return [search.approach(start, phases[0])._replace(evaluations=search.evaluations)]
         scales = np.maximum(1.0, np.abs(starts) / 10)

@@ -11,6 +11,7 @@ from jjm.engine import fitting
 from jjm.engine.batches.packing import Key, Packed, of_kind
 from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.definition.model import Model
+from jjm.engine.laplace import bound_warnings
 from jjm.engine.optimising.search import VERIFIED, Minimum, Search
 from jjm.engine.results.conclusion import conclude
 from jjm.engine.results.result import Fit
@@ -141,4 +142,5 @@ def _warnings_at(cells: Sequence[Model], number: int, estimate: Vector) -> Seque
         Search(cell.problem).evaluate(estimate), "bound" if on_bound.size else "gradient", on_bound
     )
     result = conclude(cell, minimum, hessian=False, evaluations=0, ends=[])
+    result.warnings += bound_warnings(cell, estimate)
     return Refit.of(fitting.finish(result, intervals=False)).warnings

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jjm.engine.batches import devices, finishing
-from jjm.engine.batches.cells import Family, are_alike, kinds_of, searched
+from jjm.engine.batches.cells import Family, are_alike, plain
 from jjm.engine.batches.cluster import spread
 from jjm.engine.batches.finishing import CELL_ERRORS, Care, Finished
 from jjm.engine.batches.lanes import Guide, Lanes, Reports, Searches, points_of
@@ -30,9 +30,8 @@ from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.model import Model
 from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.optimising.lbfgs import Point, Whitener
-from jjm.engine.optimising.neighbours import SMOOTH, inside, whitener_from
+from jjm.engine.optimising.neighbours import SMOOTH, whitener_from
 
-BUDGET = 200  # evaluations in a chunk, after which a fresh Hessian is the cheaper way on
 FIRST_WAVE = 16  # cells: few, as each may turn out to need a Hessian
 LONGEST_WAVE = 64  # chunks
 MOST_WHITENERS = 8
@@ -55,23 +54,7 @@ class Patch:
     preconditioner: Preconditioner | None = None
 
 
-def solve(patch: Patch) -> Iterator[Block]:
-    """The patch's results, a chunk or a cell at a time."""
-    with devices.using(patch.device):
-        if searched(kinds_of(patch.cells)[0]) is None:
-            yield from _separately(patch)
-        else:
-            yield from _Walk(patch).results()
-
-
-def _separately(patch: Patch) -> Iterator[Block]:
-    for i, cell in enumerate(patch.cells):
-        origin = patch.origin if patch.origin is None or patch.origin.ndim == 1 else patch.origin[i]
-        start = None if origin is None else inside(cell, origin)
-        yield Block.of(patch.numbers[i], finishing.whole_fit(cell, start, patch.care))
-
-
-class _Lender(NamedTuple):
+class Lender(NamedTuple):
     """A cell whose Hessian whitens others."""
 
     cell: int
@@ -79,17 +62,19 @@ class _Lender(NamedTuple):
     whitener: Whitener
 
 
-class _Solved(NamedTuple):
+class Solved(NamedTuple):
     """Results, and what later waves learn from them."""
 
     cells: Indices  # in the patch
     block: Block
-    lender: _Lender | None = None
+    lender: Lender | None = None
 
 
-class _Walk:
-    def __init__(self, patch: Patch) -> None:
-        self.patch, self.care, self.family = patch, patch.care, Family(patch.cells)
+class Walk:
+    budget = 200  # evaluations in a chunk, after which a fresh Hessian is the cheaper way on
+
+    def __init__(self, patch: Patch, family: Family) -> None:
+        self.patch, self.care, self.family = patch, patch.care, family
         used = devices.available() if patch.vectorised else devices.available()[:1]
         width = 1
         if patch.vectorised:
@@ -101,7 +86,7 @@ class _Walk:
         self.shares_hessians = are_alike(patch.cells) or patch.preconditioner is not None
         self.anchors = self.lanes.no_anchors
         self.placed_anchors = self.lanes.plain.anchors
-        self.lenders: list[_Lender] = []
+        self.lenders: list[Lender] = []
         self.previous: Finished | None = None  # among cells that do not share Hessians
 
     def results(self) -> Iterator[Block]:
@@ -113,7 +98,7 @@ class _Walk:
         while waiting.size:
             size = self._wave_size(count - waiting.size)
             wave, waiting = waiting[:size], waiting[size:]
-            arrived: list[_Solved] = []
+            arrived: list[Solved] = []
             chunks = self._chunks(wave)
             with closing(spread(self._solve, chunks, threads=self.patch.threads)) as arrivals:
                 for _, solved in arrivals:
@@ -137,9 +122,9 @@ class _Walk:
             if np.isfinite(self.patch.cells[0].objective(start)):
                 self.lenders.append(self._lender(0, carried or Preconditioner(), start))
 
-    def _lender(self, cell: int, hessian: Preconditioner, x: np.ndarray) -> _Lender:
-        problem = dataclasses.replace(self.family.problem(cell), free=self.family.free)
-        return _Lender(cell, hessian, self.lanes.placed(hessian.whitener(problem, x)))
+    def _lender(self, cell: int, hessian: Preconditioner, x: np.ndarray) -> Lender:
+        problem = dataclasses.replace(plain(self.family.problem(cell)), free=self.family.free)
+        return Lender(cell, hessian, self.lanes.placed(hessian.whitener(problem, x)))
 
     def _wave_size(self, done: int) -> int:
         width, threads = self.lanes.width, self.patch.threads
@@ -163,7 +148,7 @@ class _Walk:
             part = slice(begin, begin + self.lanes.width)
             yield wave[part], self.lenders[int(np.median(nearest[part]))].whitener if self.lenders else None
 
-    def _learn(self, wave: list[_Solved]) -> None:
+    def _learn(self, wave: list[Solved]) -> None:
         self.lenders = [*self.lenders, *(each.lender for each in wave if each.lender)][-MOST_WHITENERS:]
         # What one cell's Hessian shows to be irregular, its neighbours' gradients would not show.
         if any({"singular", "kink"} & set(each.block.statuses) for each in wave):
@@ -190,18 +175,23 @@ class _Walk:
             return self.family.stacked("start", cells)
         return self.family.inside(cells, origin if origin.ndim == 1 else origin[cells])
 
-    def _solve(self, job: tuple[Indices, Whitener | None]) -> Iterator[_Solved]:
+    def _near_starts(self, cells: Indices) -> tuple[Matrix, Indices]:
+        """Starts at which a neighbour's Hessian is of use, and the evaluations that it took to reach them."""
+        if self.warm:
+            return self._starts(cells), np.zeros(cells.size, dtype=int)
+        points = self.lanes.approach(cells, self._starts(cells), phased=True)
+        return np.array([point.x for point in points]), np.array([point.evaluations for point in points])
+
+    def _solve(self, job: tuple[Indices, Whitener | None]) -> Iterator[Solved]:
         cells, whitener = job
         if whitener is None:
-            yield from self._one_by_one(cells, self._without_whitener(cells), whitened=False)
+            yield from self._unwhitened(cells)
             return
-        starts, earlier = self._starts(cells), np.zeros(cells.size, dtype=int)
-        if not self.warm:
-            approached = self.lanes.approach(cells, starts, phased=True)
-            starts = np.array([point.x for point in approached])
-            earlier += [point.evaluations for point in approached]
+        starts, earlier = self._near_starts(cells)
         reports = self._chunk_reports()
-        found = self.lanes.run(Searches(cells, starts, BUDGET), Guide(whitener, self.placed_anchors), reports)
+        found = self.lanes.run(
+            Searches(cells, starts, self.budget), Guide(whitener, self.placed_anchors), reports
+        )
         arrays = found.arrays()
         if earlier.any():
             found = Packed.of(arrays | {("evaluations", ""): arrays["evaluations", ""] + earlier})
@@ -209,25 +199,28 @@ class _Walk:
         if done.any():
             statuses = np.where(arrays["on_bound", ""][done], "bound", "gradient").tolist()
             values = found.rows(done).without(("gradient", "converged", "on_bound"))
-            yield _Solved(cells[done], Block(self.patch.numbers[cells[done]], statuses, values))
+            yield Solved(cells[done], Block(self.patch.numbers[cells[done]], statuses, values))
         yield from self._one_by_one(cells[~done], points_of(found.rows(~done)), whitened=True)
 
-    def _without_whitener(self, cells: Indices) -> list[Point]:
+    def _unwhitened(self, cells: Indices) -> Iterator[Solved]:
+        return self._one_by_one(cells, self._approach(cells), whitened=False)
+
+    def _approach(self, cells: Indices) -> list[Point]:
         search, minimum = (self.previous.search, self.previous.minimum) if self.previous else (None, None)
         if search and minimum and cells.size == 1 and self.warm:
-            whitener = whitener_from(search, minimum, self.family.problem(cells[0]))
+            whitener = whitener_from(search, minimum, plain(self.family.problem(cells[0])))
             if whitener is not None:
-                searches = Searches(cells, self.family.inside(cells, minimum.point.x), BUDGET)
+                searches = Searches(cells, self.family.inside(cells, minimum.point.x), self.budget)
                 return points_of(self.lanes.run(searches, Guide(whitener, None)))
         return self.lanes.approach(cells, self._starts(cells), not self.warm, self.placed_anchors)
 
-    def _one_by_one(self, cells: Indices, points: list[Point], *, whitened: bool) -> Iterator[_Solved]:
+    def _one_by_one(self, cells: Indices, points: list[Point], *, whitened: bool) -> Iterator[Solved]:
         models = {i: self.patch.cells[i] for i in cells.tolist()}
         refused, rivals = self._rivals(models)
-        fresh: _Lender | None = None
+        fresh: Lender | None = None
         for (i, cell), point in zip(models.items(), points, strict=True):
             if fresh is not None and np.isfinite(point.objective) and not point.converged:
-                searches = Searches(np.array([i]), point.x[None], BUDGET)
+                searches = Searches(np.array([i]), point.x[None], self.budget)
                 (onward,) = points_of(self.lanes.run(searches, Guide(fresh.whitener, None)))
                 point, whitened = onward._replace(evaluations=point.evaluations + onward.evaluations), True
             lender = None
@@ -243,9 +236,9 @@ class _Walk:
                 elif len(self.patch.cells) > 1 and not (whitened and point.converged):
                     lender = self._lender_from(i, finished)
                     fresh = lender or fresh
-            yield _Solved(np.array([i]), Block.of(self.patch.numbers[i], result), lender)
+            yield Solved(np.array([i]), Block.of(self.patch.numbers[i], result), lender)
 
-    def _lender_from(self, cell: int, finished: Finished) -> _Lender | None:
+    def _lender_from(self, cell: int, finished: Finished) -> Lender | None:
         search, minimum = finished.search, finished.minimum
         if search is None or minimum is None or search.latest is None or minimum.status not in SMOOTH:
             return None

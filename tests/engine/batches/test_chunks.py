@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 import jjm
+from jjm.engine import fitting
 from jjm.engine.batches import lanes
 from jjm.engine.batches.batch import refit
 from jjm.engine.batches.cells import Grid, grid_of
@@ -120,3 +122,33 @@ def test_a_preconditioner_carries_over_to_batches_that_estimate_more(monkeypatch
             np.testing.assert_allclose(x, np.pad(exact, (0, 40 - end)), atol=1e-5)
         assert all(each.converged and each.evaluations < 20 for each in results)
     assert len(hessians) <= 2
+
+
+@pytest.mark.slow
+def test_random_effects_are_integrated_out_inside_the_chunks(monkeypatch):
+    y = np.cumsum(np.random.default_rng(2).standard_normal(30)) + np.random.default_rng(3).standard_normal(30)
+
+    def local_level(p, data):
+        steps, errors = jnp.diff(p["u"], prepend=p["first"]), data - p["u"]
+        return sum(
+            jnp.sum(0.5 * (each / jnp.exp(log_sd)) ** 2 + log_sd + 0.5 * np.log(2 * np.pi))
+            for each, log_sd in ((steps, p["log_step"]), (errors, p["log_error"]))
+        )
+
+    def exact(result):
+        p, years = fit.model.layout.unflatten(result.estimate), np.arange(1, 31)
+        walk = np.exp(2 * p["log_step"]) * np.minimum.outer(years, years)
+        return -multivariate_normal(
+            np.full(30, p["first"]), walk + np.exp(2 * p["log_error"]) * np.eye(30)
+        ).logpdf(y)
+
+    start = {"first": 0.0, "log_step": 0.0, "log_error": 0.0, "u": np.zeros(30)}
+    fit, steps = jjm.fit(jjm.Model(local_level, start, y, random=["u"])), np.linspace(0.6, 1.2, 40)
+    cells, fits = grid_of(fit.model, {"step": steps}), calls(monkeypatch, fitting, "fit")
+    results = refit(cells, origin=fit.estimate, places=np.arange(40)[:, None], **QUICK)
+    assert len(fits) == 1 and all(each.converged for each in results)
+    np.testing.assert_allclose([each.objective for each in results], list(map(exact, results)), atol=1e-8)
+    with_errors = refit(cells[:16], origin=fit.estimate, errors=True, **QUICK)[15]
+    alone = jjm.fit(cells[15])
+    np.testing.assert_allclose(results[15].estimate, alone.estimate, atol=1e-4)
+    np.testing.assert_allclose(with_errors.errors, alone.errors, rtol=1e-3)
