@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -35,6 +35,13 @@ ThoroughOption = Annotated[
         show_default=False,
     ),
 ]
+
+
+def on_device(device: str | None) -> AbstractContextManager[None]:
+    """Run on the device that a flag names. Without one, fits take the CPU and the rest what JAX chooses."""
+    from jjm.engine.compiling import devices
+
+    return nullcontext() if device is None else devices.using(device)
 
 
 class Batch:
@@ -88,13 +95,13 @@ def batch(
     thorough: bool | None = None,
 ) -> Iterator[Batch]:
     """Check the folder, the device and the scheduler before any fitting."""
-    from jjm.engine.batches import devices
     from jjm.engine.batches.cluster import connect
+    from jjm.engine.compiling import devices
     from jjm.io.files.atomic import check_writable
 
     check_writable(out)
     devices.check_device(device)
-    with devices.using(device if scheduler is None else None), connect(scheduler) as client:
+    with on_device(device if scheduler is None else None), connect(scheduler) as client:
         yield Batch(name, out, restart, {"device": device, "client": client, "thorough": thorough})
 
 

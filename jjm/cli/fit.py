@@ -1,5 +1,6 @@
 """`jjm fit`."""
 
+import sys
 from importlib import import_module
 from pathlib import Path
 from threading import Thread
@@ -36,10 +37,19 @@ def fit(
         Path | None,
         typer.Option(metavar="DIR", help="Also write the .par, .std, .yld and _R.rep files of jjmR."),
     ] = None,
+    device: Annotated[
+        str | None,
+        typer.Option(metavar="cpu|gpu", help="Where to run. By default the CPU, which suits one fit."),
+    ] = None,
 ) -> None:
     """Fit a model, with standard errors."""
+    alone = "jax" not in sys.modules  # this process has no other use for JAX
+    from jjm.engine.compiling import devices
     from jjm.io.files.atomic import check_spares_inputs, check_writable
 
+    if alone and device != "gpu":
+        devices.leave_gpus_alone()
+    devices.available(device)
     check_writable(out)
     model = load_model(source, settings)
     check_spares_inputs(out, ("series.csv", "parameters.csv", "at_age.csv"), model.inputs.values())
@@ -54,7 +64,7 @@ def fit(
         results.check_reportable(model)
     # The writers' libraries load while compiled code runs, which leaves Python idle.
     Thread(target=lambda: [import_module(name) for name in ("pandas", "h5netcdf")]).start()
-    with progress(f"Fitting {model.name}") as report:
+    with progress(f"Fitting {model.name}") as report, devices.for_one_fit(device):
         result = jjm.fit(model, hessian=hessian, starts=starts, seed=seed, progress=report)
     files = jjm.save_fit(result, out)
     print(result)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jjm
-from jjm.cli.batch_options import SchedulerOption, about_base
+from jjm.cli.batch_options import DeviceOption, SchedulerOption, about_base
 from jjm.cli.common import (
     DEFAULT_OUT,
     ModelArgument,
@@ -73,14 +73,17 @@ def sample(
     target_accept: AcceptOption = 0.8,
     max_depth: DepthOption = 10,
     seed: SeedOption = 0,
+    device: DeviceOption = None,
 ) -> None:
     """Draw from a model's posterior by NUTS."""
     from jjm.analysis.bayes.priors import with_priors
+    from jjm.engine.compiling import devices
     from jjm.engine.sampling.run import Options, draw
     from jjm.io.bayesian_runs import parse_prior
     from jjm.io.files.atomic import check_writable
 
     options = Options(chains, draws, warmup, target_accept, max_depth, seed).checked()
+    devices.available(device)
     check_writable(out)
     if given := _by_name(priors, "M=lognormal(0.28,0.2)"):
         for name in (name for name, texts in given.items() if len(texts) > 1):
@@ -90,7 +93,7 @@ def sample(
             fit = jjm.fit(model, progress=report)
     else:
         fit = base_fit(source, settings)
-    with progress(f"Sampling {fit.model.name}") as report:
+    with progress(f"Sampling {fit.model.name}") as report, devices.using(device):
         posterior = draw(fit, options, report)
     jjm.save_posterior(posterior, out)
     print(posterior)
@@ -128,6 +131,7 @@ def bayesian_sensitivity(
     target_accept: AcceptOption = 0.8,
     max_depth: DepthOption = 10,
     seed: SeedOption = 0,
+    device: DeviceOption = None,
     scheduler: SchedulerOption = None,
 ) -> None:
     """Compare status and risk between posteriors under other priors, fixed values and models."""
@@ -154,6 +158,7 @@ def bayesian_sensitivity(
             powers=_numbers([powers]),
             quantities=quantities or None,
             risks=risks or (),
+            device=device,
             client=scheduler,
             progress=report,
             chains=chains,

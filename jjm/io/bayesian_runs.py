@@ -15,6 +15,7 @@ from jjm.analysis.bayes.runs import BASE, BayesianSensitivity, Run, compare, mod
 from jjm.analysis.bayes.status import parse_risks
 from jjm.engine import Fit, Model
 from jjm.engine.batches.cluster import connect
+from jjm.engine.compiling import devices
 from jjm.engine.definition.priors import FAMILIES
 from jjm.engine.optimising.search import Progress
 from jjm.engine.sampling.posterior import Posterior
@@ -96,6 +97,7 @@ def bayesian_sensitivity(
     powers: Sequence[float] = (0.8, 1.25),
     quantities: Sequence[str] | None = None,
     risks: Iterable[str] = (),
+    device: str | None = None,
     client: Any = None,
     progress: Progress | None = None,
     **sampling: Any,
@@ -111,6 +113,7 @@ def bayesian_sensitivity(
             a component's name. True is the first two. A run is sampled afresh if importance sampling fails.
         quantities: The parameters and derived quantities to compare, in place of the stock's status.
         risks: More probabilities to report, as in "ssb < 3000".
+        device: "cpu" or "gpu". By default, what JAX chooses. On a GPU the runs advance together.
         client: A Dask client or a scheduler's address, whose workers then sample the runs.
         sampling: Options of `jjm.sample`.
     """
@@ -121,6 +124,9 @@ def bayesian_sensitivity(
         raise InputError(f"powers must be positive numbers, not {powers!r}")
     if not all(isinstance(each or {}, Mapping) for each in (priors, fixed)):
         raise InputError("priors and fixed are dicts, from a parameter's name to one alternative or a list")
+    devices.check_device(device)
+    if client is None:
+        devices.available(device)
     runs = {BASE: open_run(base)}
     model = model_of(runs[BASE])
     for name, run in (
@@ -140,6 +146,7 @@ def bayesian_sensitivity(
             quantities=None if quantities is None else _each(quantities),
             risks=limits,
             options=options,
+            device=device,
             client=connected,
             report=progress or (lambda _: None),
         )

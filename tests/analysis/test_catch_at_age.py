@@ -14,9 +14,9 @@ from jjm.analysis.bayes.priors import with_priors
 from jjm.analysis.reweighting import ta18
 from jjm.analysis.sources import sample_sizes, sources
 from jjm.cli import main
-from jjm.engine.batches import devices
 from jjm.engine.batches.cells import Family
 from jjm.engine.batches.lanes import Lanes, Searches, report_chunk, search_chunk
+from jjm.engine.compiling import devices
 from jjm.engine.optimising import curvature
 from jjm.engine.optimising.lbfgs import minimise
 from jjm.engine.results import delta

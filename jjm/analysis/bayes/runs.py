@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ from jjm.analysis.bayes import power_scaling, status
 from jjm.analysis.bayes.priors import prior_posterior
 from jjm.engine import Fit, Model, fit
 from jjm.engine.batches.cluster import Lost, spread
+from jjm.engine.compiling import devices
 from jjm.engine.optimising.search import Progress
 from jjm.engine.sampling.groups import variables
+from jjm.engine.sampling.lockstep import Lockstep, in_lockstep
 from jjm.engine.sampling.posterior import Posterior
 from jjm.engine.sampling.run import Options, draw
 from jjm.errors import InputError, suggest
@@ -51,28 +54,51 @@ class BayesianSensitivity:
 class _Job(NamedTuple):
     source: Model | Fit
     options: Options
+    device: str | None
     powers: Mapping[str, float] | None = None
 
 
-def _run(job: _Job, progress: Progress | None = None) -> Posterior | Lost:
+def _fitted(source: Model | Fit) -> Fit | Lost:
     try:
-        start = fit(job.source) if isinstance(job.source, Model) else job.source
-        return draw(start, job.options, progress, job.powers)
+        return fit(source) if isinstance(source, Model) else source
     except InputError as error:  # one bad run must not cost the others
         return Lost(str(error))
 
 
-def _run_all(jobs: Mapping[str, _Job], client: Any, report: Progress) -> dict[str, Posterior | Lost]:
-    """On this machine one at a time, since each run's chains fill the cores."""
-    results = {}
-    if client is None:
-        for name, job in jobs.items():
-            results[name] = _run(job, lambda text, name=name: report(f"{name}: {text}"))  # type: ignore[misc]
+def _sampled(
+    job: _Job, start: Fit | Lost, progress: Progress | None, lockstep: Lockstep | None
+) -> Posterior | Lost:
+    if isinstance(start, Lost):
+        return start
+    try:
+        with devices.using(job.device):
+            return draw(start, job.options, progress, job.powers, lockstep)
+    except InputError as error:
+        return Lost(str(error))
+
+
+def _run(job: _Job, progress: Progress | None = None) -> Posterior | Lost:
+    return _sampled(job, _fitted(job.source), progress, None)
+
+
+def _run_all(
+    jobs: Mapping[str, _Job], device: str | None, client: Any, report: Progress
+) -> dict[str, Posterior | Lost]:
+    """On a CPU one at a time, since each run's chains fill the cores. On an accelerator, together."""
+    if client is not None:
+        results = {}
+        for number, result in spread(_run, jobs.values(), client):
+            results[list(jobs)[number]] = result
+            report(f"{len(results)} of {len(jobs)} runs")
         return results
-    for number, result in spread(_run, jobs.values(), client):
-        results[list(jobs)[number]] = result
-        report(f"{len(results)} of {len(jobs)} runs")
-    return results
+
+    def reporter(name: str) -> Progress:
+        return lambda text: report(f"{name}: {text}")
+
+    if not devices.is_accelerator(devices.available(device)[0]):
+        return {name: _run(job, reporter(name)) for name, job in jobs.items()}
+    runs = [partial(_sampled, job, _fitted(job.source), reporter(name)) for name, job in jobs.items()]
+    return dict(zip(jobs, in_lockstep(runs), strict=True))
 
 
 def model_of(run: Run) -> Model:
@@ -109,6 +135,7 @@ def compare(
     quantities: Sequence[str] | None,
     risks: Mapping[str, status.Risk],
     options: Options,
+    device: str | None,
     client: Any,
     report: Progress,
 ) -> BayesianSensitivity:
@@ -116,16 +143,16 @@ def compare(
     first = fit(runs[BASE]) if isinstance(runs[BASE], Model) else runs[BASE]
     runs, start = {**runs, BASE: first}, first if isinstance(first, Fit) else first.fit
     _check(runs, start, [*(quantities or ()), *risks], scaled)
-    jobs = {name: _Job(run, options) for name, run in runs.items() if not isinstance(run, Posterior)}
-    results: dict[str, Any] = {**runs, **_run_all(jobs, client, report)}
+    jobs = {name: _Job(run, options, device) for name, run in runs.items() if not isinstance(run, Posterior)}
+    results: dict[str, Any] = {**runs, **_run_all(jobs, device, client, report)}
     base = results[BASE]
     if isinstance(base, Lost):
         raise InputError(f"the base run failed: {base.reason}")
 
     scaling = _power_scaled(base, scaled, powers, report)
     results |= dict.fromkeys(scaling.pareto_k, base)
-    afresh = {name: _Job(start, options, each) for name, each in scaling.afresh.items()}
-    results |= _run_all(afresh, client, report)
+    afresh = {name: _Job(start, options, device, each) for name, each in scaling.afresh.items()}
+    results |= _run_all(afresh, device, client, report)
 
     posteriors = {
         name: each

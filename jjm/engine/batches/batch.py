@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jjm.engine.batches import devices
+from jjm.engine.batches import sizing
 from jjm.engine.batches.cells import Family, Grid, are_alike, integrates, kinds_of, part_of
 from jjm.engine.batches.checkpoint import Checkpoint
 from jjm.engine.batches.cluster import MOST_THREADS, Lost, connect, spread, workers_of
@@ -21,6 +21,7 @@ from jjm.engine.batches.marginal import marginal_results
 from jjm.engine.batches.preconditioner import Preconditioner
 from jjm.engine.batches.refit import Block, Refit
 from jjm.engine.batches.walk import Patch, Walk
+from jjm.engine.compiling import devices
 from jjm.engine.compiling.runtime import cores
 from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.model import Model
@@ -151,7 +152,7 @@ class _Plan(NamedTuple):
         """Whether to vectorise, the number of patches, and how many of them may share a device."""
         if self.client is None:
             here = devices.available()
-            accelerated = here[0].platform != "cpu"
+            accelerated = devices.is_accelerator()
             spacious, sharers = accelerated or len(here) > 1, 1
             workers = 1 if spacious else min(cores(), MOST_THREADS)
         else:
@@ -166,7 +167,7 @@ class _Plan(NamedTuple):
             return False, 1 if carried else min(workers, len(cells)), sharers
         if self.client is None:
             return True, 1, sharers
-        chunks = len(cells) / (devices.ACCELERATOR_LANES if accelerated else devices.CPU_LANES)
+        chunks = len(cells) / (sizing.ACCELERATOR_LANES if accelerated else sizing.CPU_LANES)
         count = -(-chunks // (CHUNKS_IN_JOB * workers)) * workers
         return True, int(min(count, max(chunks, 1))), sharers
 
@@ -184,7 +185,7 @@ def _solved(patches: list[Patch], client: Any, report: Progress) -> Generator[tu
     """Results as they arrive, each with its patch."""
     threads = 1
     if client is None and patches:
-        on_cpu = devices.available()[0].platform == "cpu"
+        on_cpu = not devices.is_accelerator()
         # On an accelerator, one thread prepares a chunk while another's runs.
         threads = min(cores(), MOST_THREADS) if on_cpu else 2
         threads = 1 if on_cpu and len(devices.available()) > 1 else threads

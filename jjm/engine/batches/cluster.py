@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import Any, NamedTuple
 
-from jjm.engine.batches import devices
 from jjm.engine.batches.dispatch import Dispatcher
 from jjm.engine.batches.dispatch import Lost as Lost
+from jjm.engine.compiling import devices
 from jjm.engine.compiling.runtime import cores
 from jjm.engine.optimising.search import Progress
 from jjm.errors import InputError
@@ -54,7 +54,7 @@ def workers_of(client: Any, device: str | None) -> Workers:
         by_host[address.rpartition(":")[0]] += threads
     accelerated = device == "gpu"
     if device is None and by_host:
-        answers = client.run(devices.is_accelerated, on_error="ignore")
+        answers = client.run(devices.is_accelerator, on_error="ignore")
         accelerated = bool(answers) and all(answers.values())
     return Workers(max(by_host.total(), 1), max(by_host.values(), default=1), accelerated)
 

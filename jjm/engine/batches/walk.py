@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jjm.engine.batches import devices, finishing
+from jjm.engine.batches import finishing, sizing
 from jjm.engine.batches.cells import Family, are_alike, plain
 from jjm.engine.batches.cluster import spread
 from jjm.engine.batches.finishing import CELL_ERRORS, Care, Finished
@@ -26,6 +26,7 @@ from jjm.engine.batches.packing import Packed
 from jjm.engine.batches.preconditioner import Preconditioner
 from jjm.engine.batches.prediction import coarse_to_fine
 from jjm.engine.batches.refit import Block, Refit
+from jjm.engine.compiling import devices
 from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.model import Model
 from jjm.engine.optimising.curvature import Matrix
@@ -79,7 +80,7 @@ class Walk:
         width = 1
         if patch.vectorised:
             each = -(-len(patch.cells) // len(used))
-            width = len(used) * devices.lanes_for(self.family.problem(0), each, used[0], patch.sharers)
+            width = len(used) * sizing.lanes_for(self.family.problem(0), each, used[0], patch.sharers)
         self.warm = patch.origin is not None
         self.places = patch.places if patch.origin is not None and patch.origin.ndim == 1 else None
         self.lanes = Lanes(self.family, self.places, width, used)

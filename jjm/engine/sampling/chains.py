@@ -1,4 +1,4 @@
-"""Several chains that share one metric and one step size, run in threads over the cores or the devices."""
+"""Several chains that share one metric and one step size: in threads on a CPU, and else vectorised."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jjm.engine.compiling import devices
 from jjm.engine.compiling.runtime import cores
 from jjm.engine.optimising.curvature import Matrix
+from jjm.engine.sampling.lockstep import Call, Lockstep, row, stacked
 from jjm.engine.sampling.metric import Metric
 from jjm.engine.sampling.nuts import BLOCK, Settings, State, advance, evaluate
 from jjm.engine.sampling.target import Target
@@ -26,11 +28,14 @@ def _tuning(log_step: float) -> tuple[Any, ...]:
 class Chains:
     """Each chain has random numbers of its own, so the draws do not depend on how threads are scheduled."""
 
-    def __init__(self, target: Target, metric: Metric, count: int, seed: int, max_depth: int) -> None:
+    def __init__(
+        self, target: Target, metric: Metric, count: int, seed: int, max_depth: int, lockstep: Lockstep | None
+    ) -> None:
+        self.lockstep = lockstep or (Lockstep() if devices.is_accelerator() else None)
         self.target, self.max_depth, self.size = target, max_depth, metric.centre.size
         self.generators = np.random.default_rng(seed).spawn(count)
         chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
-        self.devices = [] if chosen else jax.local_devices()[:count]
+        self.devices = [] if chosen or self.lockstep else jax.local_devices()[:count]
         self.log_step = float(np.log(0.5 * self.size**-0.25))
         self.gradients = 0
         self.edges: list[list[Any]] = [[] for _ in range(count)]  # where each chain's kept draws diverged
@@ -39,14 +44,18 @@ class Chains:
 
     def _use(self, metric: Metric) -> None:
         self.metric, target = metric, self.target.with_metric(*metric)
-        devices = self.devices if len(self.devices) > 1 else [None]
-        self.placed = [jax.device_put(target, device) for device in devices]
+        used = self.devices if len(self.devices) > 1 else [None]
+        self.placed = [jax.device_put(target, device) for device in used]
 
-    def _advance(self, chain: int, state: State, *settings: Any) -> tuple[State, Records]:
-        key = self.generators[chain].integers(2**32, size=2, dtype=np.uint32)
-        typed = Settings(*map(np.asarray, settings))
-        target = self.placed[chain % len(self.placed)]
-        return jax.device_get(advance(self.max_depth, target, state, typed, key))
+    def _advance(self, chains: list[int], settings: Settings) -> list[tuple[State, Records]]:
+        keys = [self.generators[chain].integers(2**32, size=2, dtype=np.uint32) for chain in chains]
+        states = [self.states[chain] for chain in chains]
+        if self.lockstep is None:
+            target = self.placed[chains[0] % len(self.placed)]
+            return [jax.device_get(advance(self.max_depth, target, states[0], settings, keys[0]))]
+        call = Call(self.max_depth, self.placed[0], stacked(states), settings, np.array(keys))
+        advanced = self.lockstep.advance(call)
+        return [row(advanced, chain) for chain in chains]
 
     def _state(self, z: Any) -> State:
         potential, gradient = jax.device_get(evaluate(self.placed[0], z))
@@ -78,28 +87,32 @@ class Chains:
         self, count: int, keep: tuple[str, ...], report: Callable[[float], None], tune_to: float | None = None
     ) -> Records:
         """Make `count` transitions a chain. `tune_to` is an acceptance rate to tune the step size to."""
-        stop, done = Event(), [0] * len(self.states)
+        every, stop = list(range(len(self.states))), Event()
+        self.states = [state._replace(tuning=_tuning(self.log_step)) for state in self.states]
+        parts: list[list[Records]] = [[] for _ in every]
+        done, gradients = np.zeros(len(every), dtype=int), np.zeros(len(every), dtype=int)
 
-        def one(chain: int) -> tuple[State, Records, int]:
-            state, parts, gradients = self.states[chain]._replace(tuning=_tuning(self.log_step)), [], 0
-            while done[chain] < count and not stop.is_set():
-                more = min(BLOCK, count - done[chain])
-                settings = (more, tune_to is not None, tune_to or 0.0)
-                state, records = self._advance(chain, state, *settings)
-                parts.append({name: records[name][:more] for name in keep})
-                if "diverging" in keep:
-                    self.edges[chain] += list(records["edge"][records["diverging"]])
-                gradients += int(records["n_steps"].sum())
-                done[chain] += more
-                report(sum(done) / (count * len(done)))
-            return state, {name: np.concatenate([part[name] for part in parts]) for name in keep}, gradients
+        def together(chains: list[int]) -> None:
+            while done[chains[0]] < count and not stop.is_set():
+                more = min(BLOCK, count - done[chains[0]])
+                settings = Settings(*map(np.asarray, (more, tune_to is not None, tune_to or 0.0)))
+                for chain, (state, records) in zip(chains, self._advance(chains, settings), strict=True):
+                    self.states[chain] = state
+                    parts[chain].append({name: records[name][:more] for name in keep})
+                    if "diverging" in keep:
+                        self.edges[chain] += list(records["edge"][records["diverging"]])
+                    gradients[chain] += records["n_steps"].sum()
+                    done[chain] += more
+                report(done.mean() / count)
 
         with ThreadPoolExecutor(max(cores(), len(self.devices))) as pool:
             try:
-                states, records, gradients = zip(*pool.map(one, range(len(done))), strict=True)
+                list(pool.map(together, [every] if self.lockstep else [[chain] for chain in every]))
             finally:
                 stop.set()
-        self.states, self.gradients = list(states), self.gradients + sum(gradients)
+        self.gradients += int(gradients.sum())
         if tune_to is not None:
-            self.log_step = float(np.mean([state.tuning[1] for state in states]))
-        return {name: np.stack([each[name] for each in records]) for name in keep}
+            self.log_step = float(np.mean([state.tuning[1] for state in self.states]))
+        return {
+            name: np.stack([np.concatenate([part[name] for part in own]) for own in parts]) for name in keep
+        }

@@ -45,8 +45,8 @@ def divided_step(potential: Callable[[jax.Array], Any], start: Phase, size: jax.
     """
 
     def trial(carried: tuple[Step, Any, Any, Any]) -> tuple[Step, Any, Any, Any]:
-        step, halvings, returning, _ = carried
-        origin, count = _choose(returning, step.end, start), 1 << halvings
+        step, halvings, returning, idle = carried  # under `vmap`, a chain that is done runs on with the rest
+        origin, count = _choose(returning, step.end, start), jnp.where(idle, 0, 1 << halvings)
         length = jnp.where(returning, -size, size) / count
 
         def leapfrog(carried: tuple[Any, Phase]) -> tuple[Any, Phase]:

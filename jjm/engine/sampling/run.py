@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from jjm.engine import fitting
+from jjm.engine.compiling import devices
 from jjm.engine.definition.model import Model
 from jjm.engine.optimising.search import Progress
+from jjm.engine.optimising.threads import one_blas_thread
 from jjm.engine.results.result import Fit
 from jjm.engine.sampling import diagnostics, groups, metric
 from jjm.engine.sampling.chains import Chains
+from jjm.engine.sampling.lockstep import Lockstep
 from jjm.engine.sampling.posterior import Origin, Posterior, assemble, columns
 from jjm.engine.sampling.target import Target
 from jjm.errors import InputError
@@ -71,6 +73,7 @@ def sample(
     target_accept: float = 0.8,
     max_depth: int = 10,
     seed: int = 0,
+    device: str | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
     """Draw from the density exp(−objective) by NUTS. Random effects are drawn along with the rest.
@@ -84,19 +87,30 @@ def sample(
         warmup: Transitions to tune on and discard. By default 300, or 1,000 with no usable Hessian.
         target_accept: A higher rate takes smaller steps.
         max_depth: A path has fewer than 2 to this power steps.
+        device: "cpu" or "gpu". By default, what JAX chooses.
         progress: Called with a line of text from time to time.
     """
     options = Options(chains, draws, warmup, target_accept, max_depth, seed).checked()
-    posterior = draw(fitting.fit(fit) if isinstance(fit, Model) else fit, options, progress)
+    devices.available(device)
+    start = fitting.fit(fit) if isinstance(fit, Model) else fit
+    with devices.using(device):
+        posterior = draw(start, options, progress)
     if not posterior.converged:
         warnings.warn(" ".join(posterior.warnings), stacklevel=2)
     return posterior
 
 
 def draw(
-    fit: Fit, options: Options, progress: Progress | None = None, powers: Mapping[str, float] | None = None
+    fit: Fit,
+    options: Options,
+    progress: Progress | None = None,
+    powers: Mapping[str, float] | None = None,
+    lockstep: Lockstep | None = None,
 ) -> Posterior:
-    """`sample` with no warning. `powers` multiply terms of the objective."""
+    """`sample` with no warning.
+
+    `powers` multiply terms of the objective. Runs that share a `lockstep` advance together.
+    """
     if not isinstance(fit, Fit):
         raise InputError(f"jjm.sample takes a fit or a model, not {fit!r}: make one with jjm.fit")
     fitting.check_current(fit)
@@ -107,11 +121,11 @@ def draw(
         raise InputError(f"these draws would be over {MOST_VALUES:,} numbers: ask for fewer draws or chains")
     target = Target.of(fit, powers or {})
     # Chains magnify the last bit, which must then not depend on how many threads share a matrix product.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         report("Hessian")
         first, usable = metric.from_hessian(fit, target)
         report("compiling")
-        chains = Chains(target, first, options.chains, options.seed, options.max_depth)
+        chains = Chains(target, first, options.chains, options.seed, options.max_depth, lockstep)
         start = "hessian" if usable else "adaptation"
         warmup = WARMUP[start] if options.warmup is None else options.warmup
         _warm_up(chains, warmup, TRUST[start], options.target_accept, report)

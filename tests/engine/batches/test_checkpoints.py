@@ -11,7 +11,7 @@ import pytest
 
 import jjm
 from jjm.cli import main
-from jjm.engine.batches import batch, checkpoint, devices
+from jjm.engine.batches import batch, checkpoint, sizing
 
 GRID = {"slope": np.linspace(0.04, 0.16, 40)}
 STORED = Path(__file__).parents[2] / "stored" / "v1" / "production"
@@ -41,7 +41,7 @@ def test_a_file_cut_anywhere_keeps_its_whole_chunks(trend_fit, tmp_path, fitted)
     marks = [at for at in range(len(content)) if content.startswith(checkpoint.MARK, at)]
     ends = [*marks[1:], len(content)]
     sizes = [len(block.numbers) for block in checkpoint._records(content)]
-    assert max(sizes) == devices.CPU_LANES and sum(sizes) == 40
+    assert max(sizes) == sizing.CPU_LANES and sum(sizes) == 40
     for length in range(0, len(content), 7):
         assert len(saved_cells(content[:length])) == sum(np.compress(np.array(ends) <= length, sizes))
 
@@ -101,7 +101,7 @@ def test_a_kill_loses_only_the_chunks_in_flight(tmp_path):
     assert killed.returncode == -signal.SIGKILL, killed.stderr.decode()
     saved, begun = len(saved_cells(path.read_bytes())), int(killed.stdout)
     # Each of two threads has a chunk that runs and two on their way to the disk, and one being written.
-    assert 300 < begun - 7 * devices.CPU_LANES <= saved < begun
+    assert 300 < begun - 7 * sizing.CPU_LANES <= saved < begun
     resumed = subprocess.run([sys.executable, "-c", KILLED, path, "go"], capture_output=True, timeout=600)
     assert resumed.returncode == 0 and f"resuming with {saved} of 2000" in resumed.stderr.decode()
 
