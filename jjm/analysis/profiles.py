@@ -1,6 +1,7 @@
 """Likelihood profiles over a grid of fixed values, and profile intervals."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any, Literal, Unpack
@@ -20,11 +21,13 @@ from jjm.analysis.batch_table import (
 )
 from jjm.analysis.sources import sources
 from jjm.engine import Fit, Model, fitting
-from jjm.engine.batches import devices
 from jjm.engine.batches.batch import Options, check_count, refit
+from jjm.engine.batches.cells import Grid, grid_of
 from jjm.engine.batches.refit import Refit
+from jjm.engine.compiling import devices
 from jjm.engine.compiling.program import program
 from jjm.engine.definition.problem import Problem
+from jjm.engine.optimising.curvature import in_blocks
 from jjm.engine.optimising.search import Progress, Search
 from jjm.engine.results.intervals import Profiler, rise_for
 from jjm.errors import InputError, suggest
@@ -57,17 +60,17 @@ def profile(
     warnings = check_fit(fit, "profile")
     model, axes = fit.model, check_grid(fit.model, grid)
     values = pd.DataFrame(list(product(*axes.values())), columns=list(axes))
-    cells = [model.fix(row, keep_prior=keep_prior) for row in values.to_dict("records")]
+    cells = grid_of(model, {name: values[name] for name in axes}, keep_prior=keep_prior)
     identity = [model], {"analysis": "profile", "grid": list(axes.items()), "prior setting": keep_prior}
-    results = refit(cells, origin=fit.estimate, places=_places(values), identity=identity, **options)
+    places = _places(values)
+    results = refit(cells, origin=fit.estimate, places=places, identity=identity, reports="losses", **options)
 
     summary = pd.DataFrame(map(outcome, results))
     good = summary["objective"].where(summary["converged"])
     summary["delta"] = good - good.min()
     fixed = model.free & ~cells[0].free
     if not keep_prior and any((t.counts & fixed[t.positions]).any() for t in model.priors):
-        dropped = [_log_prior(c.problem, c.start) - _log_prior(model.problem, c.start) for c in cells]
-        summary["dropped_prior"] = np.array(dropped)
+        summary["dropped_prior"] = _dropped_priors(model, cells)
         whole = good + summary["dropped_prior"]
         if _only_priors_differ(cells[0], model, fit.estimate):
             warnings.append(
@@ -127,6 +130,18 @@ def profile(
 @program(once=True)
 def _log_prior(problem: Problem, x: jax.Array) -> jax.Array:
     return problem.log_prior(x)
+
+
+@program(once=True)
+def _log_prior_ratios(ours: Problem, theirs: Problem, xs: jax.Array) -> jax.Array:
+    return jax.vmap(lambda x: ours.log_prior(x) - theirs.log_prior(x))(xs)
+
+
+def _dropped_priors(model: Model, cells: Sequence[Model]) -> np.ndarray:
+    if not isinstance(cells, Grid):
+        return np.array([_log_prior(c.problem, c.start) - _log_prior(model.problem, c.start) for c in cells])
+    ratios = partial(_log_prior_ratios, cells.first.problem, model.problem)
+    return in_blocks(lambda part: ratios(cells.starts(part)), np.arange(len(cells)), 64)
 
 
 def _only_priors_differ(cell: Model, model: Model, x: Any) -> bool:
