@@ -10,9 +10,9 @@ import pandas as pd
 from jjm.analysis.batch_table import BatchTable, check_fit, failures
 from jjm.analysis.sources import Source, sample_sizes, sampled, weights
 from jjm.engine import Fit, Observed, fitting
-from jjm.engine.batches import devices
 from jjm.engine.batches.batch import check_count, refit
 from jjm.engine.batches.refit import Refit
+from jjm.engine.compiling import devices
 from jjm.engine.optimising.search import Progress
 from jjm.errors import InputError, suggest
 
