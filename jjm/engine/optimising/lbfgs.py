@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jjm.engine.compiling.program import program
 from jjm.engine.definition.bounds import NUDGE, Box
-from jjm.engine.definition.layout import Mask
 from jjm.engine.definition.problem import Named, Problem, value_and_gradient
 
 MEMORY = 12
@@ -99,7 +99,7 @@ class Marginalised(Protocol):
     @property
     def problem(self) -> Problem: ...
     @property
-    def free(self) -> Mask: ...  # the estimated fixed effects
+    def free(self) -> ArrayLike: ...  # the estimated fixed effects
     @property
     def box(self) -> Box: ...
 
