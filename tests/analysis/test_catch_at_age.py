@@ -18,7 +18,7 @@ from jjm.engine.batches.cells import Family
 from jjm.engine.batches.lanes import Lanes, Searches, report_chunk, search_chunk
 from jjm.engine.compiling import devices
 from jjm.engine.optimising import curvature
-from jjm.engine.optimising.lbfgs import minimise
+from jjm.engine.optimising.lbfgs import Whitener, minimise
 from jjm.engine.results import delta
 from jjm.io.formats.jjm import read_control
 from jjm.models.catch_at_age.model import CatchAtAge
@@ -149,7 +149,7 @@ def test_the_hot_programs_lower_for_cuda_with_no_host_callbacks(fit):
     for program, arguments in {
         search_chunk: searching,
         report_chunk: (None, "all", lanes.common, chunk, found),
-        minimise: (problems[0], x, lanes.plain.whitener, np.float64(1e-5), np.int64(10)),
+        minimise: (problems[0], x, Whitener.diagonal(np.ones(x.size)), np.float64(1e-5), np.int64(10)),
         curvature.hessian_products: (problems[0], x, np.eye(curvature.COLUMNS, x.size)),
     }.items():
         exported = jax.export.export(program.jitted, platforms=["cuda"])(*arguments)

@@ -111,7 +111,9 @@ class Family:
         self.differing = [
             i for i, leaf in enumerate(self.leaves[0]) if not all(_same(own[i], leaf) for own in self.leaves)
         ]
-        self.free: Mask = np.any([problem.free for problem in self.problems], axis=0)  # in any cell
+        self.free: Mask = np.any(
+            [np.asarray(problem.free) for problem in self.problems], axis=0
+        )  # in any cell
 
     @property
     def stacks(self) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jjm.engine.batches.cells import Family, plain
+from jjm.engine.batches.corrections import Corrections
 from jjm.engine.batches.packing import Array, Key, Packed, of_kind
 from jjm.engine.batches.prediction import Anchors, predict
 from jjm.engine.compiling.program import program
@@ -23,10 +24,10 @@ from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.definition.problem import Problem
 from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.optimising.lbfgs import Objective, Point, Whitener, minimise
-from jjm.engine.optimising.search import TOLERANCE, Search
+from jjm.engine.optimising.search import LARGE, TOLERANCE, Search
 from jjm.engine.results import delta
 
-AXIS = "lanes"
+AXIS, LANE = "devices", "lane"
 
 T = TypeVar("T")
 Lane = Mapping[Key, Array]  # one cell's part of a chunk
@@ -38,6 +39,7 @@ class Guide(NamedTuple):
 
     whitener: Whitener
     anchors: Anchors | None  # None where the cells have no places
+    corrections: Corrections | None  # to the whitener. None where a whole Hessian costs little more
 
 
 def _over_lanes(mesh: Mesh | None, one: Callable[[T, Lane], Lane], shared: T, *chunks: Packed) -> Packed:
@@ -45,7 +47,7 @@ def _over_lanes(mesh: Mesh | None, one: Callable[[T, Lane], Lane], shared: T, *c
 
     def many(shared: T, chunks: Sequence[Packed]) -> Packed:
         lanes = {key: array for chunk in chunks for key, array in chunk.arrays().items()}
-        return Packed.of(jax.vmap(lambda lane: OrderedDict(one(shared, lane)))(lanes))
+        return Packed.of(jax.vmap(lambda lane: OrderedDict(one(shared, lane)), axis_name=LANE)(lanes))
 
     if mesh is None:
         return many(shared, chunks)
@@ -94,14 +96,18 @@ def search_chunk(mesh: Mesh | None, common: Objective, guide: Guide, chunk: Pack
     """Each lane's start, and `minimise` from it."""
 
     def one(shared: tuple[Objective, Guide], lane: Lane) -> Lane:
-        problem, (whitener, anchors) = _own_problem(shared[0], lane), shared[1]
+        problem, (whitener, anchors, corrections) = _own_problem(shared[0], lane), shared[1]
         start = lane["start", ""]
         if anchors is not None:
             start = _start.function(
                 plain(problem).free, problem.box, anchors, whitener.scale, lane["place", ""], start
             )
         whitener = whitener._replace(scale=whitener.scale * lane["scale", ""])
-        return _as_lane(minimise.function(problem, start, whitener, TOLERANCE, lane["budget", ""]))
+        if corrections is not None:
+            whitener = whitener._replace(
+                correction=tuple(each[lane["correction", ""]] for each in corrections)
+            )
+        return _as_lane(minimise.function(problem, start, whitener, TOLERANCE, lane["budget", ""], LANE))
 
     return _over_lanes(mesh, one, (common, guide), chunk)
 
@@ -134,6 +140,7 @@ class Searches(NamedTuple):
     starts: Matrix  # a guide that has anchors overrides the estimated elements
     budget: int  # evaluations
     scales: Matrix | None = None  # multiply the whitener's
+    corrections: Indices | None = None  # rows of the guide's
 
 
 class Lanes:
@@ -150,14 +157,23 @@ class Lanes:
         self.common = self.placed(family.problem(0))
         self.no_anchors = None if places is None else Anchors.none(places.shape[1], family.free.size)
         scale, at = np.ones(family.free.size), np.flatnonzero(family.free)
+        corrections = None
         if isinstance(family.problem(0), Problem):
             whitener = Whitener.diagonal(scale)
+            if places is not None and width > 1 and at.size > LARGE:
+                corrections = Corrections.none(scale.size)
         else:  # the random effects, which are most of the elements, take no part in the search
             whitener = Whitener(scale, np.eye(at.size), np.True_, at)
-        self.plain = self.placed(Guide(whitener, self.no_anchors))
+        self.plain = Guide(self.prepared(whitener), *self.placed((self.no_anchors, corrections)))
 
     def placed(self, tree: T, *axes: str) -> T:
         return jax.device_put(tree, self.mesh and NamedSharding(self.mesh, PartitionSpec(*axes)))
+
+    def prepared(self, whitener: Whitener) -> Whitener:
+        """On the device, in the form that these lanes' program takes."""
+        return self.placed(
+            whitener.in_panels() if self.width > 1 and whitener.positions is None else whitener
+        )
 
     def chunk(self, searches: Searches) -> Packed:
         """Up to `width` searches, on the device. Spare lanes repeat the first, for one evaluation."""
@@ -171,12 +187,15 @@ class Lanes:
         }
         if self.places is not None:
             arrays["place", ""] = self.places[cells]
+            arrays["correction", ""] = (
+                0 * rows if searches.corrections is None else searches.corrections[rows]
+            )
         arrays |= {("leaf", str(i)): leaf for i, leaf in self.family.own_leaves(cells).items()}
         return self.placed(Packed.of(arrays), AXIS)
 
     def run(self, searches: Searches, guide: Guide, reports: Reports | None = None) -> Packed:
         """Where one chunk's searches end, a row for each, and any `reports` there."""
-        if reports is None and len(searches.cells) == 1 and self.mesh is None:
+        if self.width == 1:
             return self._alone(searches, guide)
         chunk = self.chunk(searches)
         found = search_chunk(self.mesh, self.common, guide, chunk)

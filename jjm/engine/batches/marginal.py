@@ -9,9 +9,10 @@ from jjm.engine import fitting
 from jjm.engine.batches import finishing
 from jjm.engine.batches.cells import Family, are_alike
 from jjm.engine.batches.finishing import CELL_ERRORS
+from jjm.engine.batches.lenders import Lender
 from jjm.engine.batches.preconditioner import Preconditioner
 from jjm.engine.batches.refit import Block, Refit
-from jjm.engine.batches.walk import Lender, Patch, Solved, Walk
+from jjm.engine.batches.walk import Patch, Solved, Walk
 from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.definition.model import Model
 from jjm.engine.optimising.curvature import Matrix, unit_diagonal
@@ -80,7 +81,7 @@ class _MarginalWalk(Walk):
     def _fitted(self, cell: int, start: Vector | None, *, lend: bool) -> Solved:
         result, fit = _whole_fit(self.patch.cells[cell], start, self.care.rivals)
         whitener = self._whitener(fit) if lend and fit is not None else None
-        lender = whitener and Lender(cell, Preconditioner(), self.lanes.placed(whitener))
+        lender = whitener and Lender(cell, Preconditioner(), whitener, self.lanes)
         return Solved(np.array([cell]), Block.of(self.patch.numbers[cell], result), lender)
 
     def _whitener(self, fit: Fit) -> Whitener | None:

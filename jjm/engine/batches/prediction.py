@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jjm.engine.batches.packing import Array
-from jjm.engine.definition.layout import Indices
+from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.optimising.curvature import Matrix
 
 MOST_ANCHORS = 512
@@ -40,6 +40,20 @@ class Anchors(NamedTuple):
     @property
     def full(self) -> bool:
         return int(self.filled) == len(self.places)
+
+    def gaps(self, places: Matrix) -> Vector:
+        """The squared radius that holds each place's nearest anchors, which is wider at the grid's edges."""
+        count = min(int(self.filled), MOST_TERMS // 2)
+        known = np.asarray(self.places)[: int(self.filled)]
+        squares = np.sum(places**2, axis=1)[:, None] - 2 * places @ known.T + np.sum(known**2, axis=1)
+        return np.partition(squares, count - 1, axis=1)[:, count - 1]
+
+    def paces(self, scale: Vector) -> Vector:
+        """How far the estimates move for a step along each axis, in units of `scale`. 1 while unknown."""
+        places, estimates = (np.asarray(each)[: min(int(self.filled), 2 * OUTWARD)] for each in self[:2])
+        moves = (estimates - estimates[:1])[:, scale > 0] / scale[scale > 0]
+        paces = np.linalg.norm(np.linalg.lstsq(places - places[:1], moves)[0], axis=1)
+        return np.where(paces > 0, paces, 1.0)
 
     def with_more(self, places: Matrix, estimates: Matrix) -> "Anchors":
         begin = int(self.filled)
@@ -114,7 +128,7 @@ def predict(anchors: Anchors, place: Array, scale: Array) -> tuple[jax.Array, ja
     ]
     distance, known = distance[near] + 1e-9, jnp.isfinite(distance[near])
     radius = jnp.max(jnp.where(known, distance, 0.0))
-    weights = (distance[0] / distance) ** 2
+    weights = (distance[0] / distance) ** 4
     shares, determined = _shares(offsets[near] / radius, weights, exponents)
 
     estimates = anchors.estimates[near]

@@ -3,7 +3,7 @@
 The middle cell is fitted alone, and its Hessian whitens the rest. Those go in waves, from coarse to fine.
 A wave's chunks depend only on earlier waves, so they run side by side and the results do not depend on
 timing. A cell that its chunk leaves unfinished goes on as a single fit would, and its fresh Hessian whitens
-the later cells that lie nearest to it.
+the later cells that lie nearest to it. One that was only slow lends them a correction.
 
 Cells that differ in what they estimate, as peels do, cannot share a preconditioner. Each is checked by a
 Hessian of its own, which then whitens the next if that estimates nothing more.
@@ -22,6 +22,7 @@ from jjm.engine.batches.cells import Family, are_alike, plain
 from jjm.engine.batches.cluster import spread
 from jjm.engine.batches.finishing import CELL_ERRORS, Care, Finished
 from jjm.engine.batches.lanes import Guide, Lanes, Reports, Searches, points_of
+from jjm.engine.batches.lenders import Chunk, Lender, Lenders, Slow
 from jjm.engine.batches.packing import Packed
 from jjm.engine.batches.preconditioner import Preconditioner
 from jjm.engine.batches.prediction import coarse_to_fine
@@ -30,12 +31,11 @@ from jjm.engine.compiling import devices
 from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.model import Model
 from jjm.engine.optimising.curvature import Matrix
-from jjm.engine.optimising.lbfgs import Point, Whitener
+from jjm.engine.optimising.lbfgs import Point
 from jjm.engine.optimising.neighbours import SMOOTH, whitener_from
 
 FIRST_WAVE = 16  # cells: few, as each may turn out to need a Hessian
 LONGEST_WAVE = 64  # chunks
-MOST_WHITENERS = 8
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,6 @@ class Patch:
     threads: int = 1  # for its chunks
     sharers: int = 1  # how many patches may be on its device at once
     preconditioner: Preconditioner | None = None
-
-
-class Lender(NamedTuple):
-    """A cell whose Hessian whitens others."""
-
-    cell: int
-    hessian: Preconditioner
-    whitener: Whitener
 
 
 class Solved(NamedTuple):
@@ -87,7 +79,7 @@ class Walk:
         self.shares_hessians = are_alike(patch.cells) or patch.preconditioner is not None
         self.anchors = self.lanes.no_anchors
         self.placed_anchors = self.lanes.plain.anchors
-        self.lenders: list[Lender] = []
+        self.lenders = Lenders(self.lanes)
         self.previous: Finished | None = None  # among cells that do not share Hessians
 
     def results(self) -> Iterator[Block]:
@@ -106,9 +98,9 @@ class Walk:
                     arrived.append(solved)
                     spent += np.sum(solved.block.column("evaluations"))
                     yield solved.block
-            self._learn(sorted(arrived, key=lambda each: each.cells[0]))
-        if self.patch.preconditioner is not None and self.lenders:
-            self.patch.preconditioner.take(self.lenders[-1].hessian)
+            self._learn(sorted(arrived, key=lambda each: each.cells[0]), waiting)
+        if self.patch.preconditioner is not None and self.lenders.all:
+            self.patch.preconditioner.take(self.lenders.all[-1].hessian)
             self.patch.preconditioner.note(spent, count)
 
     # Between waves
@@ -121,15 +113,15 @@ class Walk:
         if origin.ndim == 2 or carried is not None:
             start = self._starts(np.zeros(1, dtype=int))[0]
             if np.isfinite(self.patch.cells[0].objective(start)):
-                self.lenders.append(self._lender(0, carried or Preconditioner(), start))
+                self.lenders.add([self._lender(0, carried or Preconditioner(), start)])
 
     def _lender(self, cell: int, hessian: Preconditioner, x: np.ndarray) -> Lender:
         problem = dataclasses.replace(plain(self.family.problem(cell)), free=self.family.free)
-        return Lender(cell, hessian, self.lanes.placed(hessian.whitener(problem, x)))
+        return Lender(cell, hessian, hessian.whitener(problem, x), self.lanes)
 
     def _wave_size(self, done: int) -> int:
         width, threads = self.lanes.width, self.patch.threads
-        if width == 1 or (self.shares_hessians and not self.lenders and not done):
+        if width == 1 or (self.shares_hessians and not self.lenders.all and not done):
             return 1
         if done <= 1:
             return max(FIRST_WAVE, min(width, FIRST_WAVE) * threads)
@@ -137,28 +129,30 @@ class Walk:
         chunks = min(done // (2 * width), LONGEST_WAVE) if learning else LONGEST_WAVE
         return width * threads * max(chunks // threads, 1)
 
-    def _chunks(self, wave: Indices) -> Iterator[tuple[Indices, Whitener | None]]:
-        """Each with the whitener from nearest by. Cells as far from that take as long, so go together."""
-        nearest = np.full(wave.size, len(self.lenders) - 1)
-        if self.places is not None and self.lenders:
-            theirs = self.places[[lender.cell for lender in self.lenders]]
-            distance = np.linalg.norm(self.places[wave, None] - theirs[None], axis=2)
-            order = np.lexsort((distance.min(axis=1), distance.argmin(axis=1)))
-            wave, nearest = wave[order], distance.argmin(axis=1)[order]
-        for begin in range(0, wave.size, self.lanes.width):
-            part = slice(begin, begin + self.lanes.width)
-            yield wave[part], self.lenders[int(np.median(nearest[part]))].whitener if self.lenders else None
+    def _chunks(self, wave: Indices) -> Iterator[Chunk]:
+        gaps = np.zeros(wave.size)
+        if self.places is not None and self.anchors is not None and self.anchors.filled:
+            gaps = self.anchors.gaps(self.places[wave])
+        return self.lenders.chunks(wave, gaps)
 
-    def _learn(self, wave: list[Solved]) -> None:
-        self.lenders = [*self.lenders, *(each.lender for each in wave if each.lender)][-MOST_WHITENERS:]
+    def _learn(self, wave: list[Solved], waiting: Indices) -> None:
+        self.lenders.add([each.lender for each in wave if each.lender])
         # What one cell's Hessian shows to be irregular, its neighbours' gradients would not show.
         if any({"singular", "kink"} & set(each.block.statuses) for each in wave):
             self.care = self.care._replace(verify=True)
-        if self.places is not None and self.anchors is not None and not self.anchors.full:
-            cells = np.concatenate([each.cells[each.block.converged] for each in wave])
-            estimates = np.concatenate([each.block.column("estimate")[each.block.converged] for each in wave])
-            self.anchors = self.anchors.with_more(self.places[cells], estimates)
-            self.placed_anchors = self.lanes.placed(self.anchors)
+        if self.places is None or self.anchors is None or self.anchors.full:
+            return
+        good = np.concatenate([each.block.converged for each in wave])
+        cells = np.concatenate([each.cells for each in wave])[good]
+        estimates, spent = (
+            np.concatenate([each.block.column(kind) for each in wave])[good]
+            for kind in ("estimate", "evaluations")
+        )
+        self.anchors = self.anchors.with_more(self.places[cells], estimates)
+        self.placed_anchors = self.lanes.placed(self.anchors)
+        if self.lenders.all and self.lanes.width > 1:
+            self.lenders.places = self.places * self.anchors.paces(self.lenders.all[0].whitener.scale)
+            self.lenders.correct(list(map(Slow, spent, cells.tolist(), estimates)), waiting)
 
     # One chunk, in a thread of its own
 
@@ -183,16 +177,15 @@ class Walk:
         points = self.lanes.approach(cells, self._starts(cells), phased=True)
         return np.array([point.x for point in points]), np.array([point.evaluations for point in points])
 
-    def _solve(self, job: tuple[Indices, Whitener | None]) -> Iterator[Solved]:
-        cells, whitener = job
-        if whitener is None:
+    def _solve(self, chunk: Chunk) -> Iterator[Solved]:
+        cells, guide, corrections = chunk
+        if guide is None:
             yield from self._unwhitened(cells)
             return
         starts, earlier = self._near_starts(cells)
         reports = self._chunk_reports()
-        found = self.lanes.run(
-            Searches(cells, starts, self.budget), Guide(whitener, self.placed_anchors), reports
-        )
+        searches = Searches(cells, starts, self.budget, corrections=corrections)
+        found = self.lanes.run(searches, guide._replace(anchors=self.placed_anchors), reports)
         arrays = found.arrays()
         if earlier.any():
             found = Packed.of(arrays | {("evaluations", ""): arrays["evaluations", ""] + earlier})
@@ -212,7 +205,9 @@ class Walk:
             whitener = whitener_from(search, minimum, plain(self.family.problem(cells[0])))
             if whitener is not None:
                 searches = Searches(cells, self.family.inside(cells, minimum.point.x), self.budget)
-                return points_of(self.lanes.run(searches, Guide(whitener, None)))
+                return points_of(
+                    self.lanes.run(searches, Guide(self.lanes.prepared(whitener), *self.lanes.plain[1:]))
+                )
         return self.lanes.approach(cells, self._starts(cells), not self.warm, self.placed_anchors)
 
     def _one_by_one(self, cells: Indices, points: list[Point], *, whitened: bool) -> Iterator[Solved]:
@@ -222,7 +217,7 @@ class Walk:
         for (i, cell), point in zip(models.items(), points, strict=True):
             if fresh is not None and np.isfinite(point.objective) and not point.converged:
                 searches = Searches(np.array([i]), point.x[None], self.budget)
-                (onward,) = points_of(self.lanes.run(searches, Guide(fresh.whitener, None)))
+                (onward,) = points_of(self.lanes.run(searches, fresh.guide))
                 point, whitened = onward._replace(evaluations=point.evaluations + onward.evaluations), True
             lender = None
             if i in refused:

@@ -19,12 +19,24 @@ from jjm.engine.definition.bounds import NUDGE, Box
 from jjm.engine.definition.problem import Named, Problem, value_and_gradient
 
 MEMORY = 12
+PANEL = 256
 SUFFICIENT_DECREASE = 1e-4
 CURVATURE = 0.9
 ROUNDING = 1e-13  # relative changes of the objective below this are noise
 PATIENCE = 25  # trials after which any decrease will do
 MOST_TRIALS = 50
 _HISTORY = ("diff_params_memory", "diff_updates_memory", "weights_memory")  # fields of Optax's state
+
+
+def panel_product(panels: tuple[jax.Array, ...], vector: jax.Array, axis: int) -> jax.Array:
+    """A vector's product along one axis of a matrix that is held as rows from the diagonal on."""
+    vector, parts = vector.astype(panels[0].dtype), []
+    for panel in panels:
+        begin = vector.size - panel.shape[1]
+        own = vector[begin:] if axis else vector[begin : begin + len(panel)]
+        part = jnp.tensordot(own, panel, (0, axis), precision="highest")
+        parts.append(part if axis else jnp.pad(part, (begin, 0)))
+    return jnp.asarray(jnp.concatenate(parts) if axis else sum(parts[1:], parts[0]), dtype=float)
 
 
 class Whitener(NamedTuple):
@@ -34,9 +46,10 @@ class Whitener(NamedTuple):
     """
 
     scale: Any  # [elements]; 0 holds an element still
-    matrix: Any  # [elements, elements]
+    matrix: Any  # [elements, elements], or a tuple of panels
     dense: Any  # false skips the matrix
     positions: Any = None  # the elements that the matrix is over, if it is not over all
+    correction: Any = None  # orthonormal directions of z [rank, elements], and the share by which each grows
 
     @staticmethod
     def precision(size: int) -> type:
@@ -47,20 +60,33 @@ class Whitener(NamedTuple):
         size = len(scale)
         return cls(scale, jax.device_put(np.zeros((size, size), cls.precision(size))), np.False_)
 
+    def in_panels(self) -> "Whitener":
+        """With an upper triangular matrix as rows from the diagonal on, which halves a product's work."""
+        matrix = np.asarray(self.matrix)
+        panels = [np.ascontiguousarray(matrix[i : i + PANEL, i:]) for i in range(0, len(matrix), PANEL)]
+        return self._replace(matrix=tuple(panels))
+
     def _times(self, vector: jax.Array, axis: int) -> jax.Array:
         def product(vector: jax.Array) -> jax.Array:
-            vector = vector.astype(self.matrix.dtype)
-            return jnp.tensordot(vector, self.matrix, (0, axis), precision="highest").astype(float)
+            panels = self.matrix if isinstance(self.matrix, tuple) else (self.matrix,)
+            return panel_product(panels, vector, axis)
 
         if self.positions is not None:
             return jnp.zeros_like(vector).at[self.positions].set(product(vector[self.positions]))
         return jax.lax.cond(self.dense, product, lambda vector: vector, vector)
 
+    def _corrected(self, z: jax.Array) -> jax.Array:
+        if self.correction is None:
+            return z
+        directions, gains = self.correction
+        along = jnp.dot(directions, z.astype(directions.dtype), precision="highest")
+        return z + jnp.dot(gains * along, directions, precision="highest")
+
     def step(self, z: jax.Array) -> jax.Array:
-        return self.scale * self._times(z, 1)
+        return self.scale * self._times(self._corrected(z), 1)
 
     def gradient(self, gradient: jax.Array) -> jax.Array:
-        return self._times(self.scale * gradient, 0)
+        return self._corrected(self._times(self.scale * gradient, 0))
 
 
 class Point(NamedTuple):
@@ -124,8 +150,19 @@ def _choose(condition: jax.Array, new: Any, old: Any) -> Any:
 
 
 @program()
-def minimise(problem: Objective, start: jax.Array, whitener: Whitener, tolerance: Any, budget: Any) -> Point:
-    """Search from `start` for at most `budget` evaluations. A budget of 1 evaluates the start."""
+def minimise(
+    problem: Objective,
+    start: jax.Array,
+    whitener: Whitener,
+    tolerance: Any,
+    budget: Any,
+    axis: str | None = None,
+) -> Point:
+    """Search from `start` for at most `budget` evaluations. A budget of 1 evaluates the start.
+
+    Under `vmap`, name its `axis`. The searches then turn together, and one that has ended refuses every
+    trial. Left to itself, `vmap` would copy each one's whole history at every turn to the same end.
+    """
     import optax  # slow to import, and a saved program does not need it
 
     box, moving = problem.box, problem.free & (whitener.scale != 0)
@@ -134,7 +171,7 @@ def minimise(problem: Objective, start: jax.Array, whitener: Whitener, tolerance
 
     def turn(state: _State) -> _State:
         old, search, length = state.point, state.search, state.length
-        first = old.evaluations == 0
+        first, active = old.evaluations == 0, True if axis is None else going(state)
         u = search.u + length * search.step_u
         folded, fold_slope = box.fold(u)
         value, gradient, components, x = _evaluate(problem, jnp.where(moving & (budget > 1), folded, old.x))
@@ -145,7 +182,7 @@ def minimise(problem: Objective, start: jax.Array, whitener: Whitener, tolerance
         rise = value - old.objective
         level = (rise <= ROUNDING * jnp.abs(old.objective)) & (slope <= -0.8 * search.slope)
         falls = finite & ((rise <= SUFFICIENT_DECREASE * length * search.slope) | level)
-        accept = first | (falls & ((slope >= CURVATURE * search.slope) | (state.trials >= PATIENCE)))
+        accept = first | (active & falls & ((slope >= CURVATURE * search.slope) | (state.trials >= PATIENCE)))
 
         z, gradient_z = search.z + length * search.step_z, whitener.gradient(gradient_u)
         ascent, memory = lbfgs.update(gradient_z, search.memory, z)
@@ -167,19 +204,22 @@ def minimise(problem: Objective, start: jax.Array, whitener: Whitener, tolerance
             _State(new, onward, *_FRESH),
             _State(old, search, retry, short, long, state.trials + 1),
         )
-        return result._replace(point=result.point._replace(evaluations=old.evaluations + 1))
+        return result._replace(point=result.point._replace(evaluations=old.evaluations + active))
 
     def going(state: _State) -> jax.Array:
         point = state.point
         alive = jnp.isfinite(point.objective) & (state.search.slope < 0) & (state.trials < MOST_TRIALS)
         return (point.evaluations < budget) & ((point.evaluations == 0) | (alive & ~point.converged))
 
+    def any_going(state: _State) -> jax.Array:
+        return going(state) if axis is None else jax.lax.psum(going(state).astype(int), axis) > 0
+
     zero, nothing = jnp.zeros_like(start), np.float64(0.0)
     names = jax.eval_shape(_evaluate, problem, start)[2]
     point = Point(start, nothing, zero, np.zeros(len(names)), nothing, np.int64(0), np.False_)
     u = jnp.where(moving, box.unfold(start, NUDGE), start)
     search = _Search(u, zero, lbfgs.init(zero), zero, zero, nothing)
-    point = jax.lax.while_loop(going, turn, _State(point, search, *_FRESH)).point
+    point = jax.lax.while_loop(any_going, turn, _State(point, search, *_FRESH)).point
     return point._replace(components=OrderedDict(zip(names, jnp.unstack(point.components), strict=True)))
 
 

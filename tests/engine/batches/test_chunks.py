@@ -11,6 +11,7 @@ from jjm.engine import fitting
 from jjm.engine.batches import lanes
 from jjm.engine.batches.batch import refit
 from jjm.engine.batches.cells import Grid, grid_of
+from jjm.engine.batches.corrections import correction
 from jjm.engine.batches.preconditioner import Preconditioner
 from jjm.engine.batches.prediction import Anchors, coarse_to_fine, predict
 from jjm.engine.optimising import curvature
@@ -152,3 +153,25 @@ def test_random_effects_are_integrated_out_inside_the_chunks(monkeypatch):
     alone = jjm.fit(cells[15])
     np.testing.assert_allclose(results[15].estimate, alone.estimate, atol=1e-4)
     np.testing.assert_allclose(with_errors.errors, alone.errors, rtol=1e-3)
+
+
+def test_a_correction_undoes_the_few_directions_in_which_a_hessian_has_changed():
+    def turning_penalties(p, data):
+        turned = jnp.cos(p["angle"]) * p["x"][:8] + jnp.sin(p["angle"]) * p["x"][8:16]
+        return 0.5 * (p["x"] @ p["x"] + jnp.sum(data * turned**2))
+
+    model = jjm.Model(
+        turning_penalties, {"x": np.zeros(300), "angle": 0.0}, np.geomspace(1e2, 1e3, 8), fixed=["angle"]
+    )
+    whitener, turned = Preconditioner().whitener(model.problem, model.start), model.fix({"angle": 0.3})
+    corrected = whitener._replace(correction=correction(turned.problem, turned.start, whitener)).in_panels()
+    matrix = curvature.hessian(turned.problem, turned.start)
+
+    def condition(whitener):
+        root = np.asarray(jax.vmap(whitener.step)(np.eye(301)))[np.ix_(model.free, model.free)]
+        return np.linalg.cond(root @ matrix @ root.T)
+
+    assert condition(whitener) > 1000 and condition(corrected) < 1.01
+    np.testing.assert_allclose(
+        jax.vmap(corrected.gradient)(np.eye(301)), jax.vmap(corrected.step)(np.eye(301)).T, atol=1e-5
+    )
