@@ -42,7 +42,9 @@ def _log_f(arranged: Arrangement, log_n: Floats) -> Floats:
     setup, (value, weight) = arranged.setup, arranged.observed[CATCH]
     taken = (np.log(value) - log_n[slice(*setup.catch.rows)] @ setup.catch.ages) * weight
     of_state = setup.states @ setup.catch.ages
-    return np.minimum(of_state @ taken.sum(axis=0) / (of_state @ weight.sum(axis=0)) + START_F, 0.0)
+    counts = of_state @ weight.sum(axis=0)
+    log_f = np.minimum(of_state @ taken.sum(axis=0) / np.maximum(counts, 1) + START_F, 0.0)
+    return np.where(counts > 0, log_f, np.log(START_F))
 
 
 def _log_q(arranged: Arrangement, numbers: Floats) -> Floats:

@@ -141,7 +141,7 @@ class Configuration:
 
     def matrix(self, name: str, shape: tuple[int, int], rows_are: str, columns_are: str) -> Ints | None:
         """A key matrix, with NONE for every negative key and NA. None if it is absent."""
-        if name not in self.blocks:
+        if name not in self.blocks or (name == "predVarObsLink" and not self.blocks[name].rows):
             return None
         rows = self.blocks[name].rows
         keys = [[self._whole(name, row, cell) for cell in row.cells] for row in rows]

@@ -68,8 +68,8 @@ def _listing(path: Path) -> dict[int, str]:
     listed = {
         number: PureWindowsPath(name).name for number, name in names.items() if re.search(r"[^\W\d]", name)
     }
-    has_numbers = any(re.fullmatch(r"[\d\s.,;]+", name) for name in names.values())
-    return listed if len(listed) > len(LISTED) and not has_numbers else {}
+    is_table = any(re.fullmatch(r"[-\d\s.]+|.*[,;\t].*", name) for name in names.values())
+    return listed if len(listed) > len(LISTED) and not is_table else {}
 
 
 def _is_survey_file(path: Path) -> bool:

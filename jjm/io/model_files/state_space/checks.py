@@ -50,12 +50,12 @@ def _check_f(spec: StateSpaceSpec, fault: Fault) -> None:
     ages, fished = spec.ages.tolist(), grouped(spec.f_states)
     _check_groups(spec.f_states, ages, (), fault, "f", "states")
     caught = spec.catch.ages[np.isfinite(spec.catch.values).any(axis=0)]
-    if not spec.f_states:
-        raise fault("no age has an F.", "f", "states")
+    if not any(age in fished for age in caught):
+        raise fault("no age that is caught has an F.", "f", "states")
     for state in spec.f_states:
         if not np.isin(state.ages, caught).any():
             cause = f"age {in_words(state.ages)} has an F of its own, but no catch to estimate it from."
-            raise fault(cause, "f", "states")
+            caution(fault(cause, "f", "states"))
     if not any(spec.fbar_ages[0] <= age <= spec.fbar_ages[1] for age in fished):
         raise fault("none of these ages has an F.", "fbar_ages")
     first_ages = [min(state.ages) for state in spec.f_states]

@@ -156,7 +156,11 @@ def catch_weights(
             )
             raise InputError(cause, table.file, table.years_place)
         known = table.values >= 0
-        _check_range(table, OF_CATCH[name], known)
+        above = table.values > ROUNDING * OF_CATCH[name].highest
+        if above.any():  # it has no part in the fit
+            caution(
+                table.about_first(above, f"{OF_CATCH[name].title} is {{value}}, so discards are negative.")
+            )
         if not known.all():
             cause = "is missing for age {age} in {year}. Each gap takes the mean of its age, or else 0."
             caution(table.about_first(~known, f"{OF_CATCH[name].title} {cause}"))

@@ -1,0 +1,163 @@
+"""The simulated example through every analysis, against its truth and against hand calculations."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq, minimize_scalar
+
+import jjm
+from jjm.models.state_space.model import StateSpace
+from tests.fixtures import state_space as truth
+
+pytestmark = pytest.mark.slow
+
+
+def series(projection, scenario, quantity, method="delta"):
+    rows = projection.series.query("scenario == @scenario and quantity == @quantity and method == @method")
+    return rows.sort_values("year")
+
+
+def test_the_truth_lies_within_the_errors(example_fit):
+    stock = truth.simulate()
+    assert example_fit.converged and not example_fit.warnings
+    for name, true in (("ssb", stock.ssb), ("fbar", stock.f[:, 1:4].mean(axis=1))):
+        (values,), (se,) = example_fit.derived_values[name], example_fit.derived_errors[name]
+        assert np.mean(np.abs(np.log(values / true)) < 2 * se / values) > 0.85
+
+
+def test_reference_points_against_a_cohort_followed_by_hand(example_fit):
+    fit, ages = example_fit, np.minimum(np.arange(300), 4)
+    selectivity = fit.detail_values["f_at_age"][0, -2] / fit.derived_values["fbar"][0, -2]
+    weight = truth.simulate().weight[-6:-1].mean(axis=0)[ages]
+    alpha, beta = (np.exp(fit.parameters[name]) for name in ("log_alpha", "log_beta"))
+
+    def per_recruit(fbar):
+        f, z = fbar * selectivity[ages], (fbar * selectivity + truth.M)[ages]
+        n = np.exp(z - np.cumsum(z))
+        ssb = np.sum(n * np.exp(-0.2 * z) * truth.MATURITY[ages] * weight)
+        return np.sum(n * f / z * -np.expm1(-z) * 1.1 * weight), ssb
+
+    def slope(fbar):
+        return (per_recruit(fbar + 1e-6)[0] - per_recruit(fbar - 1e-6)[0]) / 2e-6
+
+    def equilibrium(fbar):
+        catch, ssb = per_recruit(fbar)
+        level = (alpha * ssb - 1) / beta
+        return catch * level / ssb, level
+
+    fmsy = minimize_scalar(lambda f: -equilibrium(f)[0], bounds=(0.01, 1), options={"xatol": 1e-9}).x
+    expected = {
+        "f35": brentq(lambda f: per_recruit(f)[1] / per_recruit(0)[1] - 0.35, 0, 2),
+        "f40": brentq(lambda f: per_recruit(f)[1] / per_recruit(0)[1] - 0.4, 0, 2),
+        "f01": brentq(lambda f: slope(f) - 0.1 * slope(0), 0, 2),
+        "current_fmsy": fmsy,
+        "current_msy": equilibrium(fmsy)[0],
+        "current_bmsy": equilibrium(fmsy)[1],
+        "b0": equilibrium(0)[1],
+    }
+    assert {name: fit.derived_values[name][0] for name in expected} == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_peel_is_the_fit_of_shorter_tables(example_fit):
+    spec = example_fit.model.spec
+    weights = ("values", "weight", "landed_share", "landing_weight", "discard_weight")
+    shorter = replace(
+        spec,
+        biology=replace(spec.biology, **{name: each[:-2] for name, each in vars(spec.biology).items()}),
+        catch=replace(spec.catch, **{name: getattr(spec.catch, name)[:-2] for name in weights}),
+        surveys=tuple(replace(survey, values=survey.values[:-2]) for survey in spec.surveys),
+    )
+    peel, cut = jjm.fit(example_fit.model.peel(2)), jjm.fit(StateSpace(shorter))
+    assert peel.objective == pytest.approx(cut.objective, abs=1e-6)
+    for name in ("f40", "current_fmsy"):
+        np.testing.assert_allclose(peel.derived_values[name], cut.derived_values[name], rtol=1e-4)
+    np.testing.assert_allclose(peel.derived_errors["ssb"][:, :-2], cut.derived_errors["ssb"], rtol=1e-3)
+
+
+def test_a_stored_fit_rebuilds_its_model(example_fit, tmp_path):
+    jjm.save_fit(example_fit, tmp_path)
+    model = jjm.open_fit(tmp_path).model
+    assert model.objective(example_fit.estimate) == example_fit.model.objective(example_fit.estimate)
+
+
+def test_a_profile_over_m_scales_the_whole_table(example_fit):
+    spec, m = example_fit.model.spec, example_fit.parameters["M"]
+    doubled = replace(
+        spec, biology=replace(spec.biology, natural_mortality=2 * spec.biology.natural_mortality)
+    )
+    profile = jjm.profile(example_fit, {"M": [m, 2 * m]})
+    expected = [example_fit.objective, jjm.fit(StateSpace(doubled)).objective]
+    np.testing.assert_allclose(profile["objective"], expected, atol=1e-4, rtol=0)
+
+
+def test_a_profile_over_the_curve_is_lowest_at_the_estimate(example_fit):
+    alpha = np.exp(example_fit.parameters["log_alpha"])
+    rise = (
+        jjm.profile(example_fit, {"alpha": [alpha / 2, alpha, alpha * 2]})["objective"]
+        - example_fit.objective
+    )
+    assert abs(rise[1]) < 1e-5 and rise[0] > 0.1 and rise[2] > 0.1
+
+
+def test_leaving_a_survey_out_is_the_model_without_it(example_fit):
+    spec = example_fit.model.spec
+    alone = jjm.fit(StateSpace(replace(spec, surveys=spec.surveys[:1])))
+    runs = jjm.sensitivity(example_fit, drop="Eggs")
+    assert runs["converged"].all()
+    assert runs["objective"][1] == pytest.approx(alone.objective, abs=1e-4)
+
+
+def test_jitter_finds_one_minimum_and_hindcasts_beat_the_last_value(example_fit):
+    assert jjm.jitter(example_fit, 3)["delta"].tolist() == pytest.approx([0], abs=1e-4)
+    spring = jjm.hindcast(example_fit, 3).query("source == 'Spring' and scored")
+    assert len(spring) == 3 * 4 and spring["converged"].all()
+    errors = [np.abs(np.log(spring["observed"] / spring[name])).mean() for name in ("predicted", "naive")]
+    assert errors[0] < errors[1]
+
+
+@pytest.fixture(scope="module")
+def forecast(example_fit):
+    return jjm.project(example_fit, fbars={"low": 0.2}, catches={"quota": 50_000}, replicates=4000)
+
+
+def test_the_forecast_against_two_years_by_hand(example_fit, forecast):
+    fit, weight = example_fit, truth.simulate().weight
+    f = 0.2 * fit.detail_values["f_at_age"][0, -2] / fit.derived_values["fbar"][0, -2]
+    z, n, mean_weight = f + truth.M, fit.detail_values["numbers"][0, -1], weight[-6:-1].mean(axis=0)
+    spawners = np.exp(-0.2 * z) * truth.MATURITY
+    ssb, alive = np.sum(n * spawners * weight[-1]), n * np.exp(-z)
+    alpha, beta = (np.exp(fit.parameters[name]) for name in ("log_alpha", "log_beta"))
+    later = np.array([alpha * ssb / (1 + beta * ssb), *alive[:3], alive[3:].sum()])
+    catch = n * f / z * -np.expm1(-z) * 1.1 * mean_weight
+    assert series(forecast, "low", "ssb")["year"].tolist() == [2025, 2026, 2027]
+    expected = {
+        "ssb": [ssb, np.sum(later * spawners * mean_weight)],
+        "catch": [catch.sum()],
+        "landings": [catch @ truth.LANDED],
+        "fbar": [0.2] * 3,
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(
+            series(forecast, "low", name)["estimate"][: len(values)], values, rtol=1e-6
+        )
+    np.testing.assert_allclose(series(forecast, "quota", "catch")["estimate"], 50_000, rtol=1e-8)
+
+
+def test_the_forecast_has_the_fits_error_and_then_process_error(example_fit, forecast):
+    recruits = series(forecast, "low", "recruitment")
+    assert recruits["se"].iloc[0] == pytest.approx(example_fit.derived_errors["recruitment"][0, -1], rel=1e-3)
+    sigma_r = np.exp(example_fit.parameters["log_sigma_r"])
+    assert sigma_r < recruits["se"].iloc[1] / recruits["estimate"].iloc[1] < 1.2 * sigma_r
+    by_delta, simulated = (series(forecast, "low", "ssb", method)["se"] for method in ("delta", "simulated"))
+    np.testing.assert_allclose(simulated, by_delta, rtol=0.1)
+
+
+def test_recruits_can_scatter_like_those_of_chosen_years(example_fit):
+    chosen = example_fit.derived_values["recruitment"][0, -6:-1]
+    options = {"recruitment_years": "2020:2024"}
+    projection = jjm.project(example_fit, fbars={"low": 0.2}, replicates=0, options=options)
+    recruits = series(projection, "low", "recruitment")["estimate"]
+    np.testing.assert_allclose(recruits[1:], np.exp(np.log(chosen).mean()), rtol=1e-8)
+    with pytest.raises(jjm.InputError, match="recruitment_years: must be two or more of the years 1995-2025"):
+        jjm.project(example_fit, options={"recruitment_years": "2020:2030"})
