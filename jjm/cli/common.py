@@ -40,7 +40,7 @@ ModelArgument = Annotated[
     typer.Argument(
         metavar="MODEL",
         callback=unambiguous,
-        help="A TOML model file, a JJM control file, an example's name or a fit.nc.",
+        help="A TOML model file, JJM's, ASAP's or SAM's files, an example's name or a fit.nc.",
     ),
 ]
 OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write in.")]

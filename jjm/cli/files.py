@@ -35,13 +35,21 @@ def examples(
 def convert(
     source: Annotated[
         str,
-        typer.Argument(metavar="MODEL", help="A JJM control file, a TOML model file or an example's name."),
+        typer.Argument(
+            metavar="MODEL", help="JJM's, ASAP's or SAM's files, a TOML model file or an example's name."
+        ),
     ],
     out: OutOption = Path("converted"),
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")] = False,
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            "--kind", metavar="KIND", help="Write SAM's data as another kind of model: catch_at_age."
+        ),
+    ] = None,
 ) -> None:
-    """Turn JJM's .ctl and .dat into TOML and CSV, or the reverse."""
+    """Turn another program's files into TOML and CSV, or a TOML model into JJM's .ctl and .dat."""
     from jjm.io import convert as conversion
 
-    path = conversion.convert(source, out, overwrite=overwrite)
+    path = conversion.convert(source, out, overwrite=overwrite, kind=kind)
     print(f"Wrote {path} and its {'tables' if path.suffix == '.toml' else 'data file'}")
