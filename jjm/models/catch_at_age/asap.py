@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jjm.blocks.survival import survivorship
+from jjm.engine.definition.observations import Restricted
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Estimable
 from jjm.models.spec import Floats
 
@@ -68,11 +69,11 @@ def arrange(spec: CatchAtAgeSpec, last_year: int) -> AsapWeights | None:
 
 def components(
     weights: AsapWeights,
+    p: dict[str, jax.Array],
     stocks: "Population",
-    log_f: jax.Array,
     expected: jax.Array,
     residuals: jax.Array,
-    density: jax.Array,
+    density: Restricted,
 ) -> dict[str, jax.Array]:
     """The components that replace or join the general model's.
 
@@ -82,7 +83,7 @@ def components(
     counted = weights.counted
     mean_deviation = jnp.sum(counted * residuals[0]) / jnp.sum(counted)
     recruitment = (
-        weights.recruitment * density
+        -weights.recruitment * jnp.sum(counted * density.distribution.log_prob(p["recruit_deviation"])[0])
         + weights.log_expected * jnp.sum(counted * jnp.log(expected[0]))
         + SUM_TO_ZERO_WEIGHT * mean_deviation**2
     )
@@ -91,7 +92,8 @@ def components(
     return {
         "rec_like": recruitment,
         "fpen": F_CAP_WEIGHT * jnp.sum(jnp.maximum(highest_f - weights.f_cap, 0.0) ** 2),
-        "post_priors": _normal(jnp.log(scale), weights.log_scale) + _normal(log_f[:, 0], weights.log_first_f),
+        "post_priors": _normal(jnp.log(scale), weights.log_scale)
+        + _normal(p["log_f"][:, 0], weights.log_first_f),
         "first_numbers": weights.first_numbers * _first_numbers(weights, stocks, expected[0, 0]),
     }
 

@@ -11,7 +11,7 @@ from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Findings
 from jjm.engine.definition.peeling import Rows, Rule
 from jjm.errors import InputError
-from jjm.models.catch_at_age import closed_loop, outputs, parameters, peel, projection
+from jjm.models.catch_at_age import closed_loop, outputs, parameters, peel, projection, start_check
 from jjm.models.catch_at_age.objective import objective
 from jjm.models.catch_at_age.recruitment import all_regimes, arrange_weights
 from jjm.models.catch_at_age.ridge import CatchRidge
@@ -135,7 +135,7 @@ class CatchAtAge(Model):
         return other.hold((phase_before > 0) & (phase <= 0), start)
 
     def review(self, fit: Findings) -> list[str]:
-        spec, warnings = self.fitted_spec, outputs.review(fit)
+        spec, warnings = self.fitted_spec, start_check.review(fit) + outputs.review(fit)
         own_parents = (
             spec.first_age == 0 and spec.curve != "mean" and self.setup.fecundity_by_year[..., 0].any()
         )

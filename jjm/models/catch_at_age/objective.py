@@ -39,8 +39,8 @@ def objective(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     fishery_age, index_age, fishery_length, index_length = compositions(p, vulnerable, aged, measured, setup)
 
     expected = curve_recruits(stocks, setup, stocks.parents, setup.regimes.of_year)
-    on_curve = setup.recruitment.curve.any(axis=0)
-    from_curve = stocks.log_recruits - jnp.log(jnp.where(on_curve, expected, 1.0))
+    log_expected = jnp.log(jnp.where(setup.recruitment.curve.any(axis=0), expected, 1.0))
+    on_curve = log_expected - take(p["mean_log_recruits"], setup.regimes.of_year)
     fishery_shape, index_shape = selectivity.penalties(p, setup.selectivity, stocks.log_block_selectivity)
     r0_link = jnp.sum(setup.regimes.link_weight * (p["log_r0"] - p["mean_log_recruits"]) ** 2)
     catch_offset = CATCH_OFFSET if setup.asap is None else asap.CATCH_OFFSET
@@ -55,19 +55,19 @@ def objective(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
         "age_like_ind": index_age,
         "length_like_ind": index_length,
         "sel_like_ind": index_shape,
-        "rec_like": recruitment.penalty(p, setup.recruitment, from_curve),
+        "rec_like": recruitment.density(p, setup.recruitment, on_curve)
+        if setup.recruitment.normalised
+        else recruitment.penalty(p, setup.recruitment, stocks.log_recruits - log_expected),
         "fpen": _cap_on_f(stocks, setup),
         "post_priors_indq": 0.0,
         "post_priors": 0.0,
         "residual": r0_link + stocks.level_penalty,
     }
-    residuals = recruitment.residuals(p, setup.recruitment, from_curve)
+    residuals = recruitment.residuals(p, setup.recruitment, on_curve)
     if setup.asap is not None:
-        components |= asap.components(
-            setup.asap, stocks, p["log_f"], expected, residuals, components["rec_like"]
-        )
+        components |= asap.components(setup.asap, p, stocks, expected, residuals, components["rec_like"])
     if "next_recruit_deviation" in p:
-        components["rec_like"] += next_year.penalty(p, stocks, setup, residuals)
+        components["next_recruits"] = next_year.density(p, stocks, setup, residuals)
     return components
 
 

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jjm.blocks.likelihoods import Normal
+from jjm.engine.definition.observations import Restricted
 from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Regime
 from jjm.models.spec import Ints
@@ -33,6 +35,7 @@ class RecruitmentWeights(NamedTuple):
     plain: Any  # [S, T]: on ε²
     log_sigma: Any  # [sets]: on ln σR
     constant: Any
+    normalised: bool
     bias_correction: bool
     sigma_factor: Any  # [1, T] on σR, or None
 
@@ -120,7 +123,9 @@ def arrange_weights(spec: CatchAtAgeSpec, last_year: int) -> RecruitmentWeights:
         factor = np.ones((1, years.size))
         for year, value in spec.asap.sigma_r_factors:
             factor[0, years >= year] = value
-    return RecruitmentWeights(curve, deviation, plain, log_sigma, constant, spec.bias_correction, factor)
+    return RecruitmentWeights(
+        curve, deviation, plain, log_sigma, constant, proper, spec.bias_correction, factor
+    )
 
 
 def _of_each_year(values: jax.Array, weights: RecruitmentWeights) -> jax.Array:
@@ -133,27 +138,29 @@ def _log_sigma(p: dict[str, Any], weights: RecruitmentWeights) -> jax.Array:
     return log_sigma if weights.sigma_factor is None else log_sigma + jnp.log(weights.sigma_factor)
 
 
-def residuals(p: dict[str, Any], weights: RecruitmentWeights, from_curve: jax.Array) -> jax.Array:
+def _centres(p: dict[str, Any], weights: RecruitmentWeights, on_curve: jax.Array) -> jax.Array:
+    """What each deviation from μ [S, T] is expected to be, given the one that would lie on the curve."""
+    centres = jnp.where(weights.curve.any(axis=0), on_curve, 0.0)
+    return centres - jnp.exp(2 * _log_sigma(p, weights)) / 2 if weights.bias_correction else centres
+
+
+def residuals(p: dict[str, Any], weights: RecruitmentWeights, on_curve: jax.Array) -> jax.Array:
     """The ε [S, T] whose mean is zero: about the curve in the curve years, and about μ in the others."""
-    about = jnp.where(weights.curve.any(axis=0), from_curve, p["recruit_deviation"])
-    return about + jnp.exp(2 * _log_sigma(p, weights)) / 2 if weights.bias_correction else about
+    return p["recruit_deviation"] - _centres(p, weights, on_curve)
 
 
-def _density(p: dict[str, Any], weights: RecruitmentWeights, from_curve: jax.Array) -> jax.Array:
-    """Minus the log density of a stationary AR(1) series whose marginal sd is σR."""
-    innovation, log_sd = residuals(p, weights, from_curve), _log_sigma(p, weights)
+def density(p: dict[str, Any], weights: RecruitmentWeights, on_curve: jax.Array) -> Restricted:
+    """The normalised density of the deviations: a stationary AR(1) series whose marginal sd is σR."""
+    mean, sd = _centres(p, weights, on_curve), jnp.exp(_log_sigma(p, weights))
     if "autocorrelation" in p:
-        rho = _of_each_year(p["autocorrelation"], weights) * (np.arange(innovation.shape[1]) > 0)[None]
-        innovation -= rho * jnp.pad(innovation[:, :-1], ((0, 0), (1, 0)))
-        log_sd += jnp.log1p(-(rho**2)) / 2
-    counts = (weights.curve + weights.deviation).any(axis=0)
-    return jnp.sum(counts * (innovation**2 * jnp.exp(-2 * log_sd) / 2 + log_sd)) + weights.constant
+        rho = _of_each_year(p["autocorrelation"], weights) * (np.arange(mean.shape[1]) > 0)[None]
+        mean += rho * jnp.pad(residuals(p, weights, on_curve)[:, :-1], ((0, 0), (1, 0)))
+        sd *= jnp.sqrt(1 - rho**2)
+    return Normal("recruit_deviation", mean, sd).where((weights.curve + weights.deviation).any(axis=0))
 
 
 def penalty(p: dict[str, Any], weights: RecruitmentWeights, from_curve: jax.Array) -> jax.Array:
-    """The recruitment component, given ln R − ln R̂ [S, T]."""
-    if "autocorrelation" in p or weights.bias_correction or weights.sigma_factor is not None:
-        return _density(p, weights, from_curve)
+    """JJM's recruitment component, given ln R − ln R̂ [S, T]."""
     squares = p["recruit_deviation"] ** 2
     by_set = jnp.sum(weights.curve * from_curve[None] ** 2 + weights.deviation * squares[None], axis=(1, 2))
     scaled = by_set * jnp.exp(-2 * p["log_sigma_r"]) + weights.log_sigma * p["log_sigma_r"]

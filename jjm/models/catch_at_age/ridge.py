@@ -30,9 +30,12 @@ class CatchRidge(NamedTuple):
     def at(cls, fit: Fit) -> "CatchRidge":
         setup: Setup = fit.model.data["setup"]
         span, (years, ages) = setup.regimes.of_year.shape[1], setup.fishery_weight.shape[1:]
-        born = np.maximum(span - years + np.arange(years)[:, None] - np.arange(ages), 0)
+        born = span - years + np.arange(years)[:, None] - np.arange(ages)
+        # The cohorts of free first numbers follow the recruits and their means, from the second age on.
+        born = np.where(born >= 0, born, 2 * span - born - 1 if setup.start == "free" else 0)
         born[:, -1] = span + np.arange(span - years, span)  # the plus group holds many cohorts
-        cohort = 2 * span * np.asarray(setup.fishery_stock)[:, None, None] + born
+        length = 2 * span + (ages - 1 if setup.start == "free" else 0)
+        cohort = length * np.asarray(setup.fishery_stock)[:, None, None] + born
         caught = fit.detail_values["catch_at_age"] * setup.fishery_weight + 1e-300
         selected = np.maximum(fit.detail_values["selectivity"], 1e-100)
         recruits = np.exp(_log_recruits(fit.parameters, setup))[cohort]
@@ -47,6 +50,7 @@ class CatchRidge(NamedTuple):
 
 
 def _log_recruits(p: Parameters, setup: Setup) -> Any:
-    """For each stock, every year's recruits and then their means, laid flat."""
+    """For each stock, every year's recruits, their means and any first numbers, laid flat."""
     mean = p["mean_log_recruits"][setup.regimes.of_year]
-    return mean.__array_namespace__().concat([mean + p["recruit_deviation"], mean], axis=1).ravel()
+    first = [p["log_first_numbers"]] if "log_first_numbers" in p else []
+    return mean.__array_namespace__().concat([mean + p["recruit_deviation"], mean, *first], axis=1).ravel()

@@ -166,7 +166,7 @@ def test_a_bad_setting_is_blamed_on_the_command_line(model, setting, message):
         ("index.csv", "Acústica,2003", "Acustica,2003", "line 3, column 'fleet': .*Did you mean 'Acústica'"),
         ("ages.csv", "20,55,25", "0,0,0", "line 3, .*all zero"),
         ("ages.csv", "20,55,25", "20,,25", "line 3, .*no value for year 2004, age 2"),
-        ("ages.csv", "3+", "4+", "age 4 is not among the model's"),
+        ("ages.csv", "3+", "4+", "no value for year 2002, age 3"),
         ("biology.csv", "2,0.25,0.5\n", "", "no value for age 2"),
     ],
 )

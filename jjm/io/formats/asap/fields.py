@@ -87,7 +87,7 @@ class Fields:
         return names if len(names) == self.fleets.size + self.indices.size else None
 
     def _list(self, name: str, count: Count | None = None, *, whole: bool = False) -> None:
-        closes = count is not None and count.size > 1
+        closes = count is not None and count.size > 1 and count.line is not None
         self._arrays[name,] = self.tokens.values(name, (name,), count or Count(1), whole=whole, closes=closes)
 
     def _matrix(self, name: str, rows: Sequence[object], width: int) -> None:

@@ -275,7 +275,7 @@ class Data:
                 warnings.warn(str(note), InputWarning, stacklevel=2)
             return np.ones(shape)
         if "weights" not in self.tables and fleet.weights_of is None:
-            return np.broadcast_to(of_stock, shape).copy()
+            return np.broadcast_to(of_stock, shape) * np.isin(self.ages, self.seen(fleet))
         label = fleet.weights_of or self.labels[key]
         if "weights" not in self.tables or not len(self.tables["weights"].where("fleet", label)):
             cause = f"tables.weights has no rows for '{label}'. 'weights_of' can name another fleet's rows."

@@ -52,9 +52,10 @@ class SelectivityReader:
         self, table: schema.BlockTable | schema.SelectivityTable, of_form: set[str], key: Key
     ) -> None:
         """A variant that changes the form inherits the old form's keys, which then do no harm."""
+        chosen_by = (*key, "blocks" if table.form == "blocks" else "form")
+        stated = self.source.stated(chosen_by) == list(chosen_by)
         for name in sorted(table.model_fields_set - of_form - {"form"}):
-            stated = self.source.stated((*key, "form")) == [*key, "form"]
-            if not stated or self.source.file_of(*key, name) == self.source.file_of(*key, "form"):
+            if not stated or self.source.file_of(*key, name) == self.source.file_of(*chosen_by):
                 raise self.error(f"the form '{table.form}' has no use for this key.", *key, name)
 
     def _named_block(self, name: str, table: schema.BlockTable, key: Key) -> None:
@@ -134,7 +135,7 @@ class SelectivityReader:
             raise self.error(cause, *key)
         if table.independent and table.change_sd is not None:
             self._caution("independent blocks have no use for this key.", *key, "change_sd")
-        elif table.change_sd and not table.change_years:
+        elif table.change_sd and "change_years" not in table.model_fields_set:
             self._caution("this has no effect without 'change_years'.", *key, "change_sd")
         flat_after = flat_after if table.flat_after is None else table.flat_after
         return s.Selectivity(

@@ -185,7 +185,7 @@ class SelectivityTable(Phased):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        return {"form": "blocks", **value} if isinstance(value, dict) and "blocks" in value else value
+        return {**value, "form": "blocks"} if isinstance(value, dict) and "blocks" in value else value
 
 
 class FleetTable(Schema):
