@@ -23,9 +23,7 @@ def test_the_default_start_reaches_asaps_results(reference, case):
     assert fit.converged
     assert fit.model.coords["year"][0] == expected["first_year"]
     for ours, theirs in (("ssb", "ssb"), ("recruitment", "recruitment"), ("fbar", "average_f")):
-        assert fit.series.query("quantity == @ours")["estimate"].tolist() == pytest.approx(
-            expected[theirs], rel=1e-3
-        )
+        assert fit.derived_values[ours][0] == pytest.approx(expected[theirs], rel=1e-3)
     assert fit.derived_errors["ssb"][0] == pytest.approx(expected["ssb_se"], rel=1e-2)
 
 
