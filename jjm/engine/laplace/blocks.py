@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -116,6 +117,12 @@ class Factor(NamedTuple):
     coupling: Array  # A⁻¹Bᵀ
     corner: Array  # the inverse of C − B A⁻¹Bᵀ
     log_determinant: Array
+
+    @classmethod
+    def unknown(cls, count: int, side: int, busy: int) -> "Factor":
+        """All NaN, for blocks of this number and side, and a border of `busy` rows."""
+        shapes = [(count, side, side), (count, side, side), (count * side, busy), (busy, busy), ()]
+        return cls(*jax.device_put([np.full(shape, np.nan) for shape in shapes]))
 
     def solve(self, vector: Array) -> Array:
         top, bottom = jnp.split(vector, [len(self.coupling)])

@@ -13,8 +13,9 @@ from jjm.engine.compiling.runtime import on_all_cores
 from jjm.engine.definition.layout import Indices, Mask, Vector
 from jjm.engine.definition.model import Model
 from jjm.engine.definition.problem import Problem
-from jjm.engine.laplace import objective, programs
-from jjm.engine.laplace.banded import Banded, Factor
+from jjm.engine.laplace import banded, objective, programs
+from jjm.engine.laplace.blocks import Factor
+from jjm.engine.laplace.newton import Lent
 from jjm.engine.laplace.objective import COMPONENT, Evaluation, StandIn
 from jjm.engine.laplace.patterns import Patterns
 from jjm.engine.laplace.plan import Sparsity
@@ -51,6 +52,7 @@ class Mode:
     """
 
     def __init__(self, found: Evaluation, marginal: "Marginal") -> None:
+        self.lends, self.source = found.lends, marginal._stand_in
         self._found, self._sparsity, self._effects = found, marginal.sparsity, marginal.patterns.effects
         self._kept = marginal.integrated[self._effects[self._sparsity.members]]
         self.x, self.gradient = np.asarray(found.x), np.asarray(found.gradient)
@@ -77,7 +79,7 @@ class Mode:
     @cached_property
     def held(self) -> Mask:
         """The random effects that a bound stops."""
-        return ~np.asarray(self._found.moving)[self._sparsity.members[self._kept]]
+        return ~np.asarray(self.lends.moving)[self._sparsity.members[self._kept]]
 
     @cached_property
     def _entries(self) -> tuple[Indices, Indices, Vector]:
@@ -96,15 +98,15 @@ class Mode:
         rows, columns, values = self._entries
         return rows, columns, np.where(held[rows] | held[columns], rows == columns, values)
 
-    def _factor(self, held: Mask) -> Factor:
+    def _factor(self, held: Mask) -> banded.Factor:
         length = int(self._kept[: self._sparsity.length].sum())
-        factor = Banded.of(*self.entries(held), self.random.size, length).factor()
+        factor = banded.Banded.of(*self.entries(held), self.random.size, length).factor()
         if factor is None:  # the compiled factor existed, so only by rounding
             raise np.linalg.LinAlgError("the Hessian of the random effects is singular to rounding")
         return factor
 
     @cached_property
-    def _moving(self) -> Factor:
+    def _moving(self) -> banded.Factor:
         return self._factor(self.held)
 
     def solve(self, right: Matrix) -> Matrix:
@@ -149,7 +151,7 @@ class Marginal:
         """Go on with other arrays of the same structure, such as other weights on the observations."""
         self.problem, self._stand_in = jax.device_put(problem), None
 
-    def evaluate(self, x: Vector, whole: bool = True) -> Evaluation:
+    def evaluate(self, x: Vector, whole: bool = True, near: Mode | None = None) -> Evaluation:
         if self._sparsity is None:
             self._sparsity = self.patterns.first(x)
         if self._stand_in is None:
@@ -157,13 +159,18 @@ class Marginal:
             placed = jax.device_put(
                 dataclasses.replace(plain, problem=self.problem, integrated=self.integrated)
             )
-            self._program, self._stand_in = objective.evaluate.prepared(placed, x, np.True_), placed
-        return self._program(self._stand_in, x, np.bool_(whole))
+            own, _, _, corner = map(np.shape, plain.plan.source)
+            moving = jax.device_put(self.integrated[self.patterns.effects])
+            self._nothing_lent = Lent(Factor.unknown(own[0], own[1], corner[0]), moving)
+            self._program = objective.evaluate.prepared(placed, x, np.True_, self._nothing_lent)
+            self._stand_in = placed
+        lent = near.lends if near is not None and near.source is self._stand_in else self._nothing_lent
+        return self._program(self._stand_in, x, np.bool_(whole), lent)
 
-    def search(self, x: Vector) -> Mode:
+    def search(self, x: Vector, near: Mode | None = None) -> Mode:
         """Where the search from the random effects in `x` ends. The objective is NaN if that is no mode."""
         while True:
-            found = self.evaluate(x)
+            found = self.evaluate(x, near=near)
             wider = (
                 self.patterns.wider(self.sparsity, np.asarray(found.x)) if np.asarray(found.missed) else None
             )
@@ -171,9 +178,9 @@ class Marginal:
                 return Mode(found, self)
             self._sparsity, self._stand_in = wider, None
 
-    def mode(self, x: Vector) -> Mode | None:
-        """The mode from the random effects in `x`, or None if there is none."""
-        mode = self.search(x)
+    def mode(self, x: Vector, near: Mode | None = None) -> Mode | None:
+        """The mode from the random effects in `x`, or None. One that is `near` lends its Hessian at first."""
+        mode = self.search(x, near)
         return mode if np.isfinite(mode.objective) else None
 
     def products(self, x: Vector, vectors: Matrix, positions: Indices) -> Matrix:

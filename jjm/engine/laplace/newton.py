@@ -28,7 +28,7 @@ class Inner(NamedTuple):
     """The joint objective, given the fixed effects. Vectors are over the effects."""
 
     value_and_gradient: Callable[[Array], tuple[Array, Array]]
-    second_order: Callable[[Array], tuple[Array, Array, Array]]  # those, and the products with the seeds
+    products: Callable[[Array], Array]  # of the Hessian with the plan's seeds
     plan: Plan
     integrated: Array
     lower: Array
@@ -43,12 +43,20 @@ class Inner(NamedTuple):
         return self.plan.from_slots(factor.solve(self.plan.to_slots(jnp.where(moving, vector, 0.0))))
 
 
+class Lent(NamedTuple):
+    """A factor from a nearby point, with which a search can start and may even finish."""
+
+    factor: Factor  # of the Hessian without what is not moving
+    moving: Array
+
+
 class _Steps(NamedTuple):
     """The steps taken with one Hessian."""
 
     u: Array
+    moving: Array  # at `u`
     value: Array
-    gradient: Array  # zero for what does not move
+    gradient: Array  # zero for what the Hessian leaves out
     step: Array
     length: Array  # of the next trial
     fresh: Array  # the Hessian is that at `u`
@@ -56,26 +64,38 @@ class _Steps(NamedTuple):
     status: Array
 
 
-def find_mode(inner: Inner, start: Array, most_hessians: Array) -> tuple[Array, Array]:
+class _Search(NamedTuple):
+    u: Array
+    moving: Array
+    status: Array
+    hessians: Array
+
+
+def find_mode(inner: Inner, start: Array, most_hessians: Array, lent: Lent | None) -> tuple[Array, Array]:
     """Where the search ended, and whether that is stationary. With no Hessians allowed, the start counts."""
 
-    def going(state: tuple[Array, Array, Array]) -> Array:
-        _, status, count = state
-        return (status == GOING) & (count < most_hessians)
+    def going(search: _Search) -> Array:
+        return (search.status == GOING) & (search.hessians < most_hessians)
 
-    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        u, _, count = state
-        end = _with_one_hessian(inner, u)
-        return end.u, end.status, count + 1
+    def turn(search: _Search) -> _Search:
+        def afresh() -> Factor:
+            matrix = inner.plan.matrix(inner.products(search.u))
+            return _positive(matrix.keeping(inner.plan.to_slots(search.moving)))
 
-    u, status, _ = jax.lax.while_loop(going, turn, (start, jnp.asarray(GOING), jnp.asarray(0)))
-    return u, (status == FOUND) | (most_hessians == 0)
+        if lent is None:
+            fresh, factor = jnp.asarray(True), afresh()
+        else:
+            fresh = (search.hessians > 0) | ~jnp.isfinite(lent.factor.log_determinant)
+            factor = jax.lax.cond(fresh, afresh, lambda: lent.factor)
+        end = _with_one_hessian(inner, search.u, search.moving, factor, fresh)
+        return _Search(end.u, end.moving, end.status, search.hessians + 1)
+
+    moving = inner.integrated if lent is None else lent.moving
+    end = jax.lax.while_loop(going, turn, _Search(start, moving, jnp.asarray(GOING), jnp.asarray(0)))
+    return end.u, (end.status == FOUND) | (most_hessians == 0)
 
 
-def _with_one_hessian(inner: Inner, u: Array) -> _Steps:
-    value, gradient, products = inner.second_order(u)
-    moving = inner.moving(u, gradient)
-    factor = _positive(inner.plan.matrix(products).keeping(inner.plan.to_slots(moving)))
+def _with_one_hessian(inner: Inner, u: Array, moving: Array, factor: Factor, fresh: Array) -> _Steps:
     solved = SOLVED * jnp.maximum(inner.integrated.sum(), 1)
 
     def trial(old: _Steps) -> _Steps:
@@ -91,11 +111,14 @@ def _with_one_hessian(inner: Inner, u: Array) -> _Steps:
         allowed = SUFFICIENT_DECREASE * old.gradient @ (u - old.u) + ROUNDING * jnp.abs(old.value)
         accepted = jnp.isfinite(value + decrement) & (close | (value - old.value <= allowed))
         at_rounding = ~first & old.fresh & close & (decrement > before / 2)
-        same_bounds = jnp.all(inner.moving(u, whole_gradient) == moving)
+        now_moving = inner.moving(u, whole_gradient)
+        same_bounds = jnp.all(now_moving == moving)
         found = same_bounds & ((decrement < solved) | at_rounding)
-        fast = first | (same_bounds & (decrement < FAST * before))
+        fast = same_bounds & (first | (decrement < FAST * before))
         status = jnp.where(found, FOUND, GOING)
-        onward = _Steps(u, value, gradient, step, jnp.ones(()), first, fast & ~found, status)
+        onward = _Steps(
+            u, now_moving, value, gradient, step, jnp.ones(()), first & fresh, fast & ~found, status
+        )
 
         # A step from an older Hessian is not worth shortening.
         shorten = old.fresh & (old.length > SHORTEST)
@@ -103,8 +126,8 @@ def _with_one_hessian(inner: Inner, u: Array) -> _Steps:
         back = old._replace(length=0.3 * old.length, going=shorten, status=status)
         return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), onward, back)
 
-    nothing, yes = jnp.zeros_like(u), jnp.asarray(True)
-    start = _Steps(u, value, nothing, nothing, jnp.zeros(()), yes, yes, jnp.asarray(GOING))
+    nothing, zero = jnp.zeros_like(u), jnp.zeros(())
+    start = _Steps(u, moving, zero, nothing, nothing, zero, fresh, jnp.asarray(True), jnp.asarray(GOING))
     return jax.lax.while_loop(lambda steps: steps.going, trial, start)
 
 
@@ -122,6 +145,6 @@ def _positive(matrix: Blocks) -> Factor:
         done = doubled | ~finite | jnp.where(works, level == 0, level == len(SHIFTS) - 1)
         return factor, jnp.where(works, level, level + 1), works, done
 
-    blank = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(Blocks.factor, matrix))
+    blank = Factor.unknown(*matrix.own.shape[:2], len(matrix.corner))
     no = jnp.asarray(False)
     return jax.lax.while_loop(lambda state: ~state[3], attempt, (blank, jnp.asarray(0), no, no))[0]

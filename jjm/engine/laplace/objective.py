@@ -20,7 +20,7 @@ from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.engine.definition.problem import Named, Problem
 from jjm.engine.laplace import joint
 from jjm.engine.laplace.blocks import Blocks
-from jjm.engine.laplace.newton import MOST_HESSIANS, Inner, find_mode
+from jjm.engine.laplace.newton import MOST_HESSIANS, Inner, Lent, find_mode
 from jjm.engine.laplace.plan import Plan
 from jjm.engine.laplace.sparsity import AGREEMENT
 
@@ -34,7 +34,7 @@ class Evaluation(NamedTuple):
     components: Named  # the joint objective's, and COMPONENT for what the integral adds
     slope: Array  # [elements]: the gradient of ½ ln |H|, with the random effects standing still
     products: Array  # [colours, effects], which hold the Hessian
-    moving: Array  # [effects]: integrated, and not stopped by a bound
+    lends: Lent  # its `moving` is [effects]: integrated, and not stopped by a bound
     missed: Array  # the Hessian has an entry outside the plan, so the rest is wrong
 
 
@@ -56,7 +56,7 @@ class StandIn:
 
     def at(self, x: ArrayLike) -> Evaluation:
         """The random effects in `x` are where the search for their mode starts."""
-        return evaluate(self, x, np.True_)
+        return evaluate(self, x, np.True_, None)
 
     def evaluate(self, x: ArrayLike) -> tuple[Array, Array, Named, Array]:
         """The objective, its gradient, its components, and `x` with the mode in it."""
@@ -65,7 +65,7 @@ class StandIn:
 
 
 @program()
-def evaluate(marginal: StandIn, x: Array, whole: Array) -> Evaluation:
+def evaluate(marginal: StandIn, x: Array, whole: Array, lent: Lent | None) -> Evaluation:
     """Unless `whole`, `x` is taken to hold the mode already, and the gradient is that of ½ ln |H| alone.
 
     That gradient is the trace of H⁻¹ times the slope of H, which needs H⁻¹ only where H has entries.
@@ -79,7 +79,7 @@ def evaluate(marginal: StandIn, x: Array, whole: Array) -> Evaluation:
     integrated = effects(marginal.integrated)
     vectors = jnp.where(integrated[None], jnp.vstack([plan.seeds(), plan.probe]), 0.0)
     inner = _inner(marginal, x, integrated, vectors)
-    u, found = find_mode(inner, effects(x), jnp.where(whole, MOST_HESSIANS, 0))
+    u, found = find_mode(inner, effects(x), jnp.where(whole, MOST_HESSIANS, 0), lent)
     x = joint.with_effects(layout, leaves, x, u)
 
     def first_order(x: Array) -> tuple[tuple[Array, Array], Named]:
@@ -110,7 +110,7 @@ def evaluate(marginal: StandIn, x: Array, whole: Array) -> Evaluation:
         components=OrderedDict(components, **{COMPONENT: correction}),
         slope=direct,
         products=products[:-1],
-        moving=moving,
+        lends=Lent(moving_factor, moving),
         missed=_missed(hessian, plan.to_slots(vectors[-1]), plan.to_slots(products[-1])),
     )
 
@@ -125,11 +125,11 @@ def _inner(marginal: StandIn, x: Array, integrated: Array, vectors: Array) -> In
     def first_order(u: Array) -> tuple[Array, Array]:
         return joint.value_and_gradient(leaves, problem, x, u)[:2]
 
-    def second_order(u: Array) -> tuple[Array, Array, Array]:
-        return *first_order(u), joint.products(leaves, problem, x, u, vectors)[:-1]
+    def second_order(u: Array) -> Array:
+        return joint.products(leaves, problem, x, u, vectors)[:-1]
 
     first = joint.staged(first_order, u, (u[0], u))
-    second = joint.staged(second_order, u, (u[0], u, vectors[:-1]))
+    second = joint.staged(second_order, u, vectors[:-1])
     return Inner(first, second, marginal.plan, integrated, lower, upper)
 
 

@@ -49,7 +49,7 @@ class MarginalSearch(Search):
         whole = (self.marginal.model.start if self.anchor is None else self.anchor.x).copy()
         whole[self.marginal.fixed] = x
         self.evaluations += 1
-        return self.marginal.mode(whole)
+        return self.marginal.mode(whole, self.anchor)
 
     def _point(self, x: Vector, mode: Mode | None, moving: Mask | bool = True) -> Point:
         """Its components stay with the mode, as only the last point's are read."""
