@@ -14,6 +14,7 @@ from jjm.engine.definition.model import Model
 from jjm.engine.laplace import programs
 from jjm.engine.laplace.errors import MOST_IN_COVARIANCE, Uncertainty, all_slopes, along, bound_warnings
 from jjm.engine.laplace.marginal import Marginal
+from jjm.engine.laplace.pulled import marginal_of
 from jjm.engine.laplace.search import MarginalSearch, waits
 from jjm.engine.optimising.lbfgs import Point
 from jjm.engine.optimising.search import Minimum, Progress
@@ -32,13 +33,19 @@ def fit_marginal(
     progress: Progress | None,
 ) -> Fit:
     """Minimise the marginal objective from each of the `starts`, which are whole vectors."""
-    marginal = Marginal(model)
+    marginal = marginal_of(model)
     search, fixed = MarginalSearch(marginal, tolerance, progress), marginal.fixed
     search.progress("compiling")
-    _check_and_compile(marginal, hessian)
+    if not marginal.patterns.known():
+        in_background(marginal_of(model).evaluate, model.start, False)
+        in_background(_compile_reports, marginal, hessian)
+        _check_start(marginal)
+    first = search.evaluate(model.start[fixed])
+    if not (np.isfinite(first.objective) and np.isfinite(first.gradient).all()):
+        _check_start(marginal)
+        if not (np.isfinite(first.objective) or waits(marginal, model.phase)):
+            _refuse_start(marginal)
     candidates = [x[fixed] for x in starts()]
-    if not waits(marginal, model.phase) and not np.isfinite(search.evaluate(candidates[0]).objective):
-        _refuse_start(marginal)
 
     best, ends = best_of(search, candidates, model.phase, hessian)
     search.progress("standard errors" if hessian else "derived quantities")
@@ -68,12 +75,8 @@ def fit_marginal(
     return result
 
 
-def _check_and_compile(marginal: Marginal, errors: bool) -> None:
-    """Refuse a start that is not finite. If the model is new, its programs compile side by side meanwhile."""
+def _check_start(marginal: Marginal) -> None:
     model, problem, x = marginal.model, marginal.problem, marginal.model.start
-    if not marginal.patterns.known():
-        in_background(Marginal(model).evaluate, x, False)
-        in_background(_compile_reports, marginal, errors)
     _, value, gradient, components = programs.hessian_products(problem, x, np.zeros((marginal.block, x.size)))
     check_start(model, Point(x, value, np.asarray(gradient), jax.device_get(components), np.nan, 0, False))
 

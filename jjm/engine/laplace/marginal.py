@@ -4,6 +4,7 @@ import copy
 import dataclasses
 from collections import OrderedDict
 from functools import cached_property
+from typing import Self
 
 import jax
 import numpy as np
@@ -128,6 +129,8 @@ class Mode:
 class Marginal:
     """A model with its random effects integrated out. `fixed` lists the estimated fixed effects."""
 
+    integral = True  # false leaves the joint objective at the mode, with no correction
+
     def __init__(self, model: Model) -> None:
         self.model, self.problem, self.patterns = model, jax.device_put(model.problem), Patterns(model)
         self.fixed, self.integrated = np.flatnonzero(model.free & ~model.random), model.free & model.random
@@ -141,7 +144,7 @@ class Marginal:
         assert self._sparsity is not None, "the pattern is found with the first mode"
         return self._sparsity
 
-    def holding(self, held: Mask) -> "Marginal":
+    def holding(self, held: Mask) -> Self:
         """With some random effects standing still, and not integrated."""
         other = copy.copy(self)
         other.integrated, other._stand_in = self.integrated & ~held, None
@@ -157,7 +160,9 @@ class Marginal:
         if self._stand_in is None:
             plain = _stand_in(self.model, self.patterns, self._sparsity)
             placed = jax.device_put(
-                dataclasses.replace(plain, problem=self.problem, integrated=self.integrated)
+                dataclasses.replace(
+                    plain, problem=self.problem, integrated=self.integrated, integral=self.integral
+                )
             )
             own, _, _, corner = map(np.shape, plain.plan.source)
             moving = jax.device_put(self.integrated[self.patterns.effects])
@@ -205,15 +210,17 @@ class Marginal:
         """Of what the integral adds, over the fixed effects. `x` holds the mode."""
         return np.asarray(self.evaluate(x, whole=False).gradient)[self.fixed]
 
-    def hessian(self, mode: Mode) -> Matrix:
+    def hessian(self, mode: Mode, profile: Matrix | None = None) -> Matrix:
         """Of the marginal objective. Only the correction's part is by differences, of its exact gradient.
 
         Those follow the mode's tangent, so they need no inner solve and have none of its noise. They are
-        one-sided, unless the result is so near to singular that their error could matter.
+        one-sided, unless the result is so near to singular that their error could matter. `profile` replaces
+        the part that is exact.
         """
-        (profile, slopes), x, fixed = self.profile_curvature(mode), mode.x, self.fixed
+        (own, slopes), x, fixed = self.profile_curvature(mode), mode.x, self.fixed
+        profile = own if profile is None else profile
         with np.errstate(divide="ignore"):
-            scale = np.fmin(np.abs(profile.diagonal()) ** -0.5, np.maximum(np.abs(x[fixed]), 1.0))
+            scale = np.fmin(np.abs(own.diagonal()) ** -0.5, np.maximum(np.abs(x[fixed]), 1.0))
         above, below = self.model.upper[fixed] - x[fixed], x[fixed] - self.model.lower[fixed]
         length = scale * (STEP if fixed.size <= MANY else STEP / 10)
         steps, here = np.where(above >= below, length, -length), self.correction_gradient(x)

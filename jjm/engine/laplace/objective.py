@@ -49,6 +49,9 @@ class StandIn:
     plan: Plan
     leaves: joint.Leaves = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})  # whether any random effect has a bound
+    integral: bool = field(
+        default=True, metadata={"static": True}
+    )  # false adds nothing to the joint objective
 
     @property
     def box(self) -> Box:
@@ -64,7 +67,7 @@ class StandIn:
         return jnp.where(found.missed, jnp.nan, found.objective), found.gradient, found.components, found.x
 
 
-@program()
+@program(one_thread=True)
 def evaluate(marginal: StandIn, x: Array, whole: Array, lent: Lent | None) -> Evaluation:
     """Unless `whole`, `x` is taken to hold the mode already, and the gradient is that of ½ ln |H| alone.
 
@@ -96,13 +99,15 @@ def evaluate(marginal: StandIn, x: Array, whole: Array, lent: Lent | None) -> Ev
     factor, moving = hessian.factor(), inner.moving(u, residual)
     moving_factor = hessian.keeping(plan.to_slots(moving)).factor() if marginal.bounded else factor
 
-    (direct,) = pull_second(jnp.pad(plan.weights(factor.inverse()) / 2, ((0, 1), (0, 0))))
+    if marginal.integral:
+        (direct,) = pull_second(jnp.pad(plan.weights(factor.inverse()) / 2, ((0, 1), (0, 0))))
+        correction = factor.log_determinant / 2 - integrated.sum() * HALF_LOG_TWO_PI
+    else:
+        direct, correction = jnp.zeros_like(x), 0 * factor.log_determinant  # NaN at a saddle
     share = jnp.where(whole, 1.0, 0.0)
     back = inner.solve(moving_factor, moving, effects(direct) + share * residual)
     (through_mode,) = pull_first((share, -back))
-
-    # The last term takes out, to first order, what is left of the mode's error.
-    correction = factor.log_determinant / 2 - integrated.sum() * HALF_LOG_TWO_PI - back @ residual
+    correction -= back @ residual  # takes out what is left of the mode's error, to first order
     return Evaluation(
         x=x,
         objective=jnp.where(found, value + correction, jnp.nan),

@@ -13,7 +13,7 @@ from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.results import delta
 
 
-@program()
+@program(one_thread=True)
 def hessian_products(problem: Problem, x: jax.Array, vectors: jax.Array) -> tuple[Any, ...]:
     """The joint Hessian's products with vectors [count, elements], then the objective, gradient and parts."""
 

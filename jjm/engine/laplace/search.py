@@ -19,7 +19,7 @@ EARLY_GAIN = 0.5  # an earlier phase ends when its next step promises less
 NO_CURVATURE = 1e-12
 POLE = 1e4  # a gradient that no search would end on unless it were blocked
 MOST_TRIALS = 20
-LONGEST_STEP = 2.0  # of a first trial, as an inner solve far from the last is slow and may fail
+LONGEST_STEP = 1.0  # of a first trial, as an inner solve far from the last is slow and may fail
 
 
 class FixedEffects(NamedTuple):
