@@ -13,7 +13,7 @@ from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Model
 from jjm.engine.laplace import programs
 from jjm.engine.laplace.errors import MOST_IN_COVARIANCE, Uncertainty, all_slopes, along, bound_warnings
-from jjm.engine.laplace.marginal import Marginal
+from jjm.engine.laplace.marginal import NO_SEARCH, Marginal
 from jjm.engine.laplace.pulled import marginal_of
 from jjm.engine.laplace.search import MarginalSearch, waits
 from jjm.engine.optimising.lbfgs import Point
@@ -37,7 +37,7 @@ def fit_marginal(
     search, fixed = MarginalSearch(marginal, tolerance, progress), marginal.fixed
     search.progress("compiling")
     if not marginal.patterns.known():
-        in_background(marginal_of(model).evaluate, model.start, False)
+        in_background(marginal_of(model).evaluate, model.start, NO_SEARCH)
         in_background(_compile_reports, marginal, hessian)
         _check_start(marginal)
     first = search.evaluate(model.start[fixed])

@@ -16,7 +16,7 @@ from jjm.engine.definition.model import Model
 from jjm.engine.definition.problem import Problem
 from jjm.engine.laplace import banded, objective, programs
 from jjm.engine.laplace.blocks import Factor
-from jjm.engine.laplace.newton import Lent
+from jjm.engine.laplace.newton import Effort, Lent
 from jjm.engine.laplace.objective import COMPONENT, Evaluation, StandIn
 from jjm.engine.laplace.patterns import Patterns
 from jjm.engine.laplace.plan import Sparsity
@@ -26,6 +26,7 @@ STEP = 1e-5  # of a difference, in conditional standard deviations
 CLEAR = 1e-3  # an eigenvalue of the unit-diagonal Hessian that a one-sided difference cannot have made
 MANY = 200  # fixed effects, above which a second side would cost too much, so the step is shorter instead
 WORTH_THREADS = 1000  # entries of the products, below which a thread costs more than an evaluation
+FULL, NO_SEARCH = Effort(), Effort(hessians=np.int64(0))
 
 
 def stand_in(model: Model, x: Vector | None = None) -> StandIn | None:
@@ -154,7 +155,7 @@ class Marginal:
         """Go on with other arrays of the same structure, such as other weights on the observations."""
         self.problem, self._stand_in = jax.device_put(problem), None
 
-    def evaluate(self, x: Vector, whole: bool = True, near: Mode | None = None) -> Evaluation:
+    def evaluate(self, x: Vector, effort: Effort = FULL, near: Mode | None = None) -> Evaluation:
         if self._sparsity is None:
             self._sparsity = self.patterns.first(x)
         if self._stand_in is None:
@@ -167,15 +168,15 @@ class Marginal:
             own, _, _, corner = map(np.shape, plain.plan.source)
             moving = jax.device_put(self.integrated[self.patterns.effects])
             self._nothing_lent = Lent(Factor.unknown(own[0], own[1], corner[0]), moving)
-            self._program = objective.evaluate.prepared(placed, x, np.True_, self._nothing_lent)
+            self._program = objective.evaluate.prepared(placed, x, FULL, self._nothing_lent)
             self._stand_in = placed
         lent = near.lends if near is not None and near.source is self._stand_in else self._nothing_lent
-        return self._program(self._stand_in, x, np.bool_(whole), lent)
+        return self._program(self._stand_in, x, effort, lent)
 
-    def search(self, x: Vector, near: Mode | None = None) -> Mode:
+    def search(self, x: Vector, near: Mode | None = None, effort: Effort = FULL) -> Mode:
         """Where the search from the random effects in `x` ends. The objective is NaN if that is no mode."""
         while True:
-            found = self.evaluate(x, near=near)
+            found = self.evaluate(x, effort, near)
             wider = (
                 self.patterns.wider(self.sparsity, np.asarray(found.x)) if np.asarray(found.missed) else None
             )
@@ -183,9 +184,9 @@ class Marginal:
                 return Mode(found, self)
             self._sparsity, self._stand_in = wider, None
 
-    def mode(self, x: Vector, near: Mode | None = None) -> Mode | None:
+    def mode(self, x: Vector, near: Mode | None = None, effort: Effort = FULL) -> Mode | None:
         """The mode from the random effects in `x`, or None. One that is `near` lends its Hessian at first."""
-        mode = self.search(x, near)
+        mode = self.search(x, near, effort)
         return mode if np.isfinite(mode.objective) else None
 
     def products(self, x: Vector, vectors: Matrix, positions: Indices) -> Matrix:
@@ -208,7 +209,7 @@ class Marginal:
 
     def correction_gradient(self, x: Vector) -> Vector:
         """Of what the integral adds, over the fixed effects. `x` holds the mode."""
-        return np.asarray(self.evaluate(x, whole=False).gradient)[self.fixed]
+        return np.asarray(self.evaluate(x, NO_SEARCH).gradient)[self.fixed]
 
     def hessian(self, mode: Mode, profile: Matrix | None = None) -> Matrix:
         """Of the marginal objective. Only the correction's part is by differences, of its exact gradient.

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jjm.engine.laplace.blocks import Blocks, Factor
 from jjm.engine.laplace.plan import Plan
@@ -43,6 +44,13 @@ class Inner(NamedTuple):
         return self.plan.from_slots(factor.solve(self.plan.to_slots(jnp.where(moving, vector, 0.0))))
 
 
+class Effort(NamedTuple):
+    """How far to take the search. With no Hessians allowed, the start is taken for the mode."""
+
+    hessians: ArrayLike = np.int64(MOST_HESSIANS)
+    decrement: ArrayLike = np.float64(SOLVED)  # for each random effect
+
+
 class Lent(NamedTuple):
     """A factor from a nearby point, with which a search can start and may even finish."""
 
@@ -71,11 +79,13 @@ class _Search(NamedTuple):
     hessians: Array
 
 
-def find_mode(inner: Inner, start: Array, most_hessians: Array, lent: Lent | None) -> tuple[Array, Array]:
-    """Where the search ended, and whether that is stationary. With no Hessians allowed, the start counts."""
+def find_mode(inner: Inner, start: Array, effort: Effort, lent: Lent | None) -> tuple[Array, Array]:
+    """Where the search ended, and whether that is stationary."""
+
+    solved = effort.decrement * jnp.maximum(inner.integrated.sum(), 1)
 
     def going(search: _Search) -> Array:
-        return (search.status == GOING) & (search.hessians < most_hessians)
+        return (search.status == GOING) & (search.hessians < effort.hessians)
 
     def turn(search: _Search) -> _Search:
         def afresh() -> Factor:
@@ -87,17 +97,17 @@ def find_mode(inner: Inner, start: Array, most_hessians: Array, lent: Lent | Non
         else:
             fresh = (search.hessians > 0) | ~jnp.isfinite(lent.factor.log_determinant)
             factor = jax.lax.cond(fresh, afresh, lambda: lent.factor)
-        end = _with_one_hessian(inner, search.u, search.moving, factor, fresh)
+        end = _with_one_hessian(inner, search.u, search.moving, factor, fresh, solved)
         return _Search(end.u, end.moving, end.status, search.hessians + 1)
 
     moving = inner.integrated if lent is None else lent.moving
     end = jax.lax.while_loop(going, turn, _Search(start, moving, jnp.asarray(GOING), jnp.asarray(0)))
-    return end.u, (end.status == FOUND) | (most_hessians == 0)
+    return end.u, (end.status == FOUND) | (effort.hessians == 0)
 
 
-def _with_one_hessian(inner: Inner, u: Array, moving: Array, factor: Factor, fresh: Array) -> _Steps:
-    solved = SOLVED * jnp.maximum(inner.integrated.sum(), 1)
-
+def _with_one_hessian(
+    inner: Inner, u: Array, moving: Array, factor: Factor, fresh: Array, solved: Array
+) -> _Steps:
     def trial(old: _Steps) -> _Steps:
         """The first turn only finds the step, so that the program holds one copy of the solve."""
         first, before = old.length == 0, -old.gradient @ old.step
@@ -145,6 +155,6 @@ def _positive(matrix: Blocks) -> Factor:
         done = doubled | ~finite | jnp.where(works, level == 0, level == len(SHIFTS) - 1)
         return factor, jnp.where(works, level, level + 1), works, done
 
-    blank = Factor.unknown(*matrix.own.shape[:2], len(matrix.corner))
+    blank = Factor.unknown(len(matrix.own), matrix.own.shape[1], len(matrix.corner))
     no = jnp.asarray(False)
     return jax.lax.while_loop(lambda state: ~state[3], attempt, (blank, jnp.asarray(0), no, no))[0]

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 from jax.typing import ArrayLike
@@ -20,7 +19,7 @@ from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.engine.definition.problem import Named, Problem
 from jjm.engine.laplace import joint
 from jjm.engine.laplace.blocks import Blocks
-from jjm.engine.laplace.newton import MOST_HESSIANS, Inner, Lent, find_mode
+from jjm.engine.laplace.newton import Effort, Inner, Lent, find_mode
 from jjm.engine.laplace.plan import Plan
 from jjm.engine.laplace.sparsity import AGREEMENT
 
@@ -59,7 +58,7 @@ class StandIn:
 
     def at(self, x: ArrayLike) -> Evaluation:
         """The random effects in `x` are where the search for their mode starts."""
-        return evaluate(self, x, np.True_, None)
+        return evaluate(self, x, Effort(), None)
 
     def evaluate(self, x: ArrayLike) -> tuple[Array, Array, Named, Array]:
         """The objective, its gradient, its components, and `x` with the mode in it."""
@@ -68,8 +67,8 @@ class StandIn:
 
 
 @program(one_thread=True)
-def evaluate(marginal: StandIn, x: Array, whole: Array, lent: Lent | None) -> Evaluation:
-    """Unless `whole`, `x` is taken to hold the mode already, and the gradient is that of ½ ln |H| alone.
+def evaluate(marginal: StandIn, x: Array, effort: Effort, lent: Lent | None) -> Evaluation:
+    """With no Hessians allowed, `x` is taken to hold the mode, and the gradient is that of ½ ln |H| alone.
 
     That gradient is the trace of H⁻¹ times the slope of H, which needs H⁻¹ only where H has entries.
     """
@@ -82,7 +81,7 @@ def evaluate(marginal: StandIn, x: Array, whole: Array, lent: Lent | None) -> Ev
     integrated = effects(marginal.integrated)
     vectors = jnp.where(integrated[None], jnp.vstack([plan.seeds(), plan.probe]), 0.0)
     inner = _inner(marginal, x, integrated, vectors)
-    u, found = find_mode(inner, effects(x), jnp.where(whole, MOST_HESSIANS, 0), lent)
+    u, found = find_mode(inner, effects(x), effort, lent)
     x = joint.with_effects(layout, leaves, x, u)
 
     def first_order(x: Array) -> tuple[tuple[Array, Array], Named]:
@@ -104,7 +103,7 @@ def evaluate(marginal: StandIn, x: Array, whole: Array, lent: Lent | None) -> Ev
         correction = factor.log_determinant / 2 - integrated.sum() * HALF_LOG_TWO_PI
     else:
         direct, correction = jnp.zeros_like(x), 0 * factor.log_determinant  # NaN at a saddle
-    share = jnp.where(whole, 1.0, 0.0)
+    share = jnp.where(effort.hessians == 0, 0.0, 1.0)
     back = inner.solve(moving_factor, moving, effects(direct) + share * residual)
     (through_mode,) = pull_first((share, -back))
     correction -= back @ residual  # takes out what is left of the mode's error, to first order

@@ -13,7 +13,8 @@ import numpy as np
 
 from jjm.engine.definition.layout import Mask, Vector
 from jjm.engine.definition.model import Model
-from jjm.engine.laplace.marginal import Marginal, Mode
+from jjm.engine.laplace.marginal import FULL, Marginal, Mode
+from jjm.engine.laplace.newton import Effort
 from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.results.intervals import PULL
 
@@ -33,10 +34,10 @@ class Pulled(Marginal):
         self.free = Marginal(model.replace(priors=tuple(t for t in model.priors if t.component != PULL)))
         self.own_modes: WeakKeyDictionary[Mode, Mode] = WeakKeyDictionary()  # for each pulled mode
 
-    def mode(self, x: Vector, near: Mode | None = None) -> Mode | None:
+    def mode(self, x: Vector, near: Mode | None = None, effort: Effort = FULL) -> Mode | None:
         own = None if near is None else self.own_modes.get(near)
         start = x if own is None else np.where(self.integrated, own.x, x)
-        pulled, own = super().mode(x, near), self.free.mode(start, own)
+        pulled, own = super().mode(x, near, effort), self.free.mode(start, own, effort)
         if pulled is None or own is None:
             return None
         pulled.objective += own.correction
