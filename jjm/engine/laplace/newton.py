@@ -106,7 +106,7 @@ def find_mode(inner: Inner, start: Array, effort: Effort, lent: Lent | None) -> 
 
 
 def _with_one_hessian(
-    inner: Inner, u: Array, moving: Array, factor: Factor, fresh: Array, solved: Array
+    inner: Inner, u: Array, moving: Array, factor: Factor, fresh: Array, solved: ArrayLike
 ) -> _Steps:
     def trial(old: _Steps) -> _Steps:
         """The first turn only finds the step, so that the program holds one copy of the solve."""
