@@ -1,6 +1,5 @@
 """From a catch-at-age specification to a model file and its tables, which read back to the same one."""
 
-import json
 from collections.abc import Iterator, Sequence
 from itertools import count, groupby
 from typing import Any
@@ -12,41 +11,16 @@ from jjm.io.files.atomic import csv_text
 from jjm.io.model_files.catch_at_age import schema
 from jjm.io.model_files.catch_at_age.read import SET_KINDS
 from jjm.io.model_files.catch_at_age.read_selectivity import unused_selectivity
-from jjm.io.model_files.source import FORMAT, join_key
+from jjm.io.model_files.source import FORMAT
+from jjm.io.model_files.writing import Section, ranges, toml_text
 from jjm.io.tables.columns import fold
 from jjm.models.catch_at_age import spec as s
-
-Section = tuple[tuple[str, ...], dict[str, Any]]  # a table's key and its entries; None is left out
 
 _HEADING = """\
 # A catch-at-age model. Fit it with `jjm fit FILE`. Paths are relative to this file.
 # A bare number is a fixed parameter. In {value, cv, phase}, the value is the start and the median of a
 # lognormal prior, `prior = false` drops that, and `estimate = false` fixes it. "1984:2015" is a range.
 """
-
-
-def _toml(value: Any) -> str:
-    """A value on one line, which general TOML writers will not do for lists and small tables."""
-    if isinstance(value, dict):
-        entries = (f"{_key(str(key))} = {_toml(item)}" for key, item in value.items() if item is not None)
-        return f"{{ {', '.join(entries)} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value.item() if isinstance(value, np.generic) else value, ensure_ascii=False)
-
-
-def _key(name: str) -> str:
-    return name if name.isascii() and join_key((name,)) == name else _toml(name)
-
-
-def _ranges(numbers: Sequence[Any]) -> Any:
-    """Runs of whole numbers as "first:last"."""
-    items: list[Any] = []
-    for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
-        run = [number for _, number in pairs]
-        whole = len(run) > 2 and run[0] % 1 == 0 and run[0] >= 0 and run[-1] <= 9999
-        items += [f"{run[0]:.0f}:{run[-1]:.0f}"] if whole else run
-    return items[0] if len(items) == 1 and isinstance(items[0], str) else items
 
 
 def _common(values: Any) -> Any:
@@ -84,7 +58,7 @@ def _parameters(holder: Any) -> dict[str, Any]:
 def _walk(steps: s.Steps) -> dict[str, Any] | None:
     if not steps.years and steps.phase <= 0:
         return None
-    return {"years": _ranges(steps.years), "sd": _one_or_each(steps.sd), **_phased(steps.phase)}
+    return {"years": ranges(steps.years), "sd": _one_or_each(steps.sd), **_phased(steps.phase)}
 
 
 def _labels(named: Sequence[Any]) -> list[str]:
@@ -135,7 +109,7 @@ class _Writer:
                 estimated = {age: it for age, it in by_age.items() if it.phase > 0}
                 entries |= {
                     "start": _from_each_age(ages, [it.value for it in block.values]),
-                    "fixed_ages": _ranges([age for age in by_age if age not in estimated]),
+                    "fixed_ages": ranges([age for age in by_age if age not in estimated]),
                     "flat_after": max(by_age) if len(by_age) < len(ages) else None,
                     "cv": {age: it.cv for age, it in estimated.items() if it.prior} or None,
                     "phase": max((it.phase for it in estimated.values()), default=None),
@@ -166,7 +140,7 @@ class _Writer:
         self.biology(stock, label)
         for number, regime in enumerate(stock.regimes):
             entries = {kind: getattr(regime, kind) for kind in SET_KINDS}
-            entries |= {"curve_years": _ranges(regime.curve_years), "r0": _phased(regime.r0_phase)}
+            entries |= {"curve_years": ranges(regime.curve_years), "r0": _phased(regime.r0_phase)}
             if number:
                 yield ("stocks", stock.name, "regimes", str(regime.first_year)), entries
             else:
@@ -189,7 +163,7 @@ class _Writer:
             entries |= dict(zip(schema.START_KEYS[record.form], record.start, strict=True))
         if record.change_years:
             entries |= {
-                "change_years": _ranges(record.change_years),
+                "change_years": ranges(record.change_years),
                 "change_sd": None if record.independent else _one_or_each(record.change_sd),
             }
         return entries
@@ -267,11 +241,8 @@ def model_files(spec: s.CatchAtAgeSpec, stem: str) -> dict[str, str]:
         writer.add("ageing_error", _long("probability", spec.ageing_error, axes))
     paths = {name: f"data/{stem}/{name}.csv" for name in writer.frames}
     top = {"format": FORMAT, "kind": spec.kind, **{key: getattr(spec, key) for key in schema.SETTINGS}}
-    top["length_bins"] = _ranges(spec.length_bins.tolist())
+    top["length_bins"] = ranges(spec.length_bins.tolist())
     top["fbar_ages"] = _age_range(spec.fbar_ages)
-    lines = [_HEADING]
-    for key, entries in [((), top), (("tables",), paths), *sections]:
-        lines += [f"\n[{'.'.join(map(_key, key))}]\n"] if key else []
-        lines += [f"{name} = {_toml(value)}\n" for name, value in entries.items() if value is not None]
+    text = toml_text(_HEADING, [((), top), (("tables",), paths), *sections])
     tables = {paths[name]: csv_text(pd.concat(frames)) for name, frames in writer.frames.items()}
-    return {f"{stem}.toml": "".join(lines), **tables}
+    return {f"{stem}.toml": text, **tables}
