@@ -1,7 +1,8 @@
 """Names for the elements of a parameter pytree, and the flat vector that the engine works on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -30,11 +31,15 @@ def is_number_list(node: Any) -> bool:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each leaf of the parameter pytree lies in the flat vector."""
+    """Where each leaf of the parameter pytree lies in the flat vector.
+
+    The leaves lie end to end, but an element that shares an earlier one's value has no place of its own.
+    """
 
     tree: Any
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
+    ties: tuple[tuple[int, int], ...] = ()  # each such element and the earlier one, counted end to end
 
     @classmethod
     def of(cls, parameters: Any) -> tuple["Layout", Vector]:
@@ -55,17 +60,38 @@ class Layout:
         return layout, np.concatenate([array.ravel() for array in arrays])
 
     @cached_property
+    def places(self) -> Indices:
+        """The position in the vector of each element of the leaves, laid end to end."""
+        leader = np.arange(sum(map(prod, self.shapes)))
+        for element, earlier in self.ties:
+            leader[element] = earlier
+        return np.unique(leader, return_inverse=True)[1]
+
+    @cached_property
+    def leaders(self) -> Indices:
+        """For each position in the vector, the first element that has it."""
+        return np.unique(self.places, return_index=True)[1]
+
+    def packed(self, values: Vector) -> Vector:
+        """The vector for the leaves' values laid end to end. Elements that share give their mean."""
+        first = values[self.leaders]
+        if not self.ties:
+            return first
+        return first + np.bincount(self.places, values - first[self.places]) / np.bincount(self.places)
+
+    @cached_property
     def positions(self) -> dict[str, Indices]:
         """Each leaf's positions in the vector, in the leaf's shape."""
         ends = np.cumsum([prod(shape) for shape in self.shapes])
         return {
-            name: np.arange(end - prod(shape), end).reshape(shape)
+            name: self.places[end - prod(shape) : end].reshape(shape)
             for name, shape, end in zip(self.names, self.shapes, ends, strict=True)
         }
 
     def unflatten(self, vector: Any) -> Any:
         """The pytree of a NumPy or JAX vector. NumPy scalars come back as floats."""
         ends = np.cumsum([prod(shape) for shape in self.shapes])[:-1]
+        vector = vector[self.places] if self.ties else vector
         leaves: list[Any]
         if isinstance(vector, np.ndarray):
             pieces = np.split(vector.copy(), ends)
@@ -94,8 +120,21 @@ class Elements:
 
     @cached_property
     def names(self) -> list[str]:
-        """One name for each element of the vector."""
-        return [f"{name}[{label}]" if label else name for name, each in self.labels.items() for label in each]
+        """One name for each element of the vector. A shared one has the name of the first that uses it."""
+        names = [
+            f"{name}[{label}]" if label else name for name, each in self.labels.items() for label in each
+        ]
+        return [names[i] for i in self.layout.leaders]
+
+    def merged(self, place: Indices) -> "Elements":
+        """The same names for a shorter vector, in which each position has moved to its `place`."""
+        places = place[self.layout.places]
+        leader = np.unique(places, return_index=True)[1][places].tolist()
+        other = copy(self)
+        other.__dict__.pop("names", None)
+        other.layout = replace(self.layout, ties=tuple((i, j) for i, j in enumerate(leader) if i != j))
+        other.aliases = {key: place[at] for key, at in self.aliases.items()}
+        return other
 
     def find(self, selector: str) -> Indices:
         """The positions that a name selects: in the leaf's shape for a whole leaf."""
@@ -125,6 +164,8 @@ class Elements:
         values = fill(selector, value, at.shape)
         if not np.isfinite(values).all() or (as_log and (values <= 0).any()):
             raise InputError(f"'{selector}' must be a finite{' positive' * as_log} number, not {value}")
+        if self.layout.ties and len(set(zip(at.flat, values.flat, strict=True))) > np.unique(at).size:
+            raise InputError(f"elements of '{selector}' share a parameter, so they cannot take {value}")
         return at, np.log(values) if as_log else values
 
     def listing(self, positions: Any, most: int = 8) -> str:

@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from jjm.engine.definition import peeling
+from jjm.engine.definition import peeling, sharing
 from jjm.engine.definition.bounds import Box
 from jjm.engine.definition.layout import Elements, Layout, Mask, Vector, fill
 from jjm.engine.definition.observations import Labels, Observed, in_form_of, observed
@@ -54,6 +54,7 @@ class Model:
         priors: From names to priors. A prior counts only while its parameter is estimated.
         phases: From names to the phase that releases them, 1 by default. Zero or less fixes them.
         random: Names to integrate out by the Laplace approximation.
+        shared: Elements that take one parameter between them: see `share`.
         derived: `derived(p, data)` gives a dict of quantities that get standard errors.
         details: Like `derived`, for arrays that need no standard errors.
         dims: The dimension names of parameters, derived quantities and details.
@@ -69,6 +70,7 @@ class Model:
     changes: tuple[tuple[str, dict[str, Any]], ...] = ()  # the calls that led here from `spec`
     stated_bounds: tuple[Vector, Vector] | None = None  # where the ranges of priors have narrowed them
     peel_rule: peeling.Rule = "calendar"  # what `peel` goes by unless it is told
+    constraints: tuple[str, ...] = ()  # components that are penalties on states that cannot have happened
     _held: Mask | bool = False
 
     def __init__(
@@ -82,6 +84,7 @@ class Model:
         priors: Mapping[str, Any] | None = None,
         phases: Mapping[str, Any] | None = None,
         random: Iterable[str] = (),
+        shared: sharing.Shared = (),
         derived: ModelFunction | None = None,
         details: ModelFunction | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
@@ -116,6 +119,8 @@ class Model:
         self.priors = self._priors(priors or {}, ())
         self.__dict__.update(self._within_priors(self.lower, self.upper, self.priors))
         self.random = self._mask(random)
+        if shared:
+            self.__dict__.update(self._sharing(shared))
         self._check_start()
 
     # What the model is
@@ -145,7 +150,7 @@ class Model:
             return self.start.copy()
         layout, vector = Layout.of(parameters)
         if (layout.names, layout.shapes) == (self.layout.names, self.layout.shapes):
-            return vector
+            return self.layout.packed(vector)
         if isinstance(parameters, np.ndarray) and parameters.shape == self.start.shape:
             return vector
         result = self.start.copy()
@@ -207,7 +212,7 @@ class Model:
         near = peeling.nudged(x, self.free, self.lower, self.upper)
         return np.asarray(value_and_gradient(problem, near)[1]) == 0
 
-    # Changed copies. None but `with_priors` and `with_random` needs a new compiled program.
+    # Changed copies. None but `with_priors`, `with_random` and `share` needs a new compiled program.
 
     def replace(self, **attributes: Any) -> Self:
         """A copy with some attributes replaced, unchecked."""
@@ -273,6 +278,15 @@ class Model:
         """Integrate these parameters out, and no others."""
         names = list(_each(names))
         return self._changed("with_random", {"names": names}, random=self._mask(names))
+
+    def share(self, shared: sharing.Shared) -> Self:
+        """Estimate one parameter for several elements, as TMB's `map` does. It starts at their mean.
+
+        Give a list of groups, each a name or a list of names: `["beta", ["log_q[a]", "log_q[b]"]]`. Or give a
+        key for each element: `{"log_sd": [0, 1, 1, None]}`, where equal keys share and None or NaN fixes.
+        """
+        stated = sharing.plain(shared)
+        return self._changed("share", {"shared": stated}, **self._sharing(stated))
 
     def with_observed(self, entries: Mapping[str, Observed]) -> Self:
         """Replace observed values and their weights: simulated data, a reweighting, a source left out."""
@@ -360,6 +374,27 @@ class Model:
             mask[self.elements.find_value(name, 1.0)[0]] = True
         return mask
 
+    def _sharing(self, shared: sharing.Shared) -> dict[str, Any]:
+        """The attributes for the shorter vector."""
+        merge, free = sharing.Merge(self.elements, shared), self.free.copy()
+        free[merge.keyless] = False
+        elements, start = merge.elements(), merge.start(self.start, free)
+        lower, upper = merge.bounds(self.lower, self.upper)
+        return {
+            "layout": elements.layout,
+            "elements": elements,
+            "free": merge.same(free, "estimated"),
+            "random": merge.same(self.random, "random"),
+            "start": np.where(free[merge.first], np.clip(start, lower, upper), start),
+            "lower": lower,
+            "upper": upper,
+            "stated_bounds": self.stated_bounds and merge.bounds(*self.stated_bounds),
+            "phase": merge.reduced(np.minimum, self.phase),
+            "keeps_prior": merge.reduced(np.logical_or, self.keeps_prior),
+            "_held": merge.reduced(np.logical_and, self.held),
+            "priors": merge.priors(self.priors, start),
+        }
+
     def _bounds(self, bounds: Mapping[str, Any], lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
         for selector, pair in bounds.items():
             at = self.elements.find(selector)
@@ -375,7 +410,9 @@ class Model:
         for selector, prior in priors.items():
             at = self.elements.find(selector)
             terms = tuple(dataclasses.replace(t, counts=t.counts & ~np.isin(t.positions, at)) for t in terms)
-            terms += (PriorTerm(at, checked(selector, prior, at.shape), np.ones(at.shape, dtype=bool)),)
+            once = np.zeros(at.shape, dtype=bool)  # elements that share a parameter have one prior
+            once.flat[np.unique(at, return_index=True)[1]] = True
+            terms += (PriorTerm(at, checked(selector, prior, at.shape), once),)
         return terms
 
     def _within_priors(self, lower: Vector, upper: Vector, terms: tuple[PriorTerm, ...]) -> dict[str, Any]:

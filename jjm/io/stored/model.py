@@ -21,7 +21,7 @@ from jjm.io.stored.netcdf import arrays, plain, put, put_json
 
 _BY_ELEMENT = {"start": float, "lower": float, "upper": float, "phase": int, "free": bool, "random": bool}
 _BY_ELEMENT |= {"keeps_prior": bool}
-_REPLAYED = ("fix", "release", "with_bounds", "with_priors", "with_random", "peel")
+_REPLAYED = ("fix", "release", "with_bounds", "with_priors", "with_random", "share", "peel")
 
 
 def put_model(group: Any, model: Model, observed: Iterable[str]) -> None:
@@ -32,6 +32,7 @@ def put_model(group: Any, model: Model, observed: Iterable[str]) -> None:
         "name": model.name,
         "names": layout.names,
         "shapes": layout.shapes,
+        "ties": layout.ties,
         "tree": _skeleton(layout),
         "dims": model.dims,
         "coords": {dim: _labels(each) for dim, each in model.coords.items()},
@@ -64,7 +65,7 @@ def get_model(group: Any, path: Any, given: Model | None = None) -> Model:
     if given is None and spec is None:
         return bare
     model = given or _rebuilt(spec, about["changes"], path)
-    if model.elements.names != bare.elements.names:
+    if (model.elements.names, model.layout.ties) != (bare.elements.names, bare.layout.ties):
         if given is not None:
             raise InputError(f"the parameters stored here are not those of '{given.name}'.", path)
         warnings.warn(
@@ -128,7 +129,8 @@ def _rebuilt(spec: dict[str, Any], changes: list[dict[str, Any]], path: Any) -> 
 
 
 def _without_function(about: dict[str, Any], observed: dict[str, Observed]) -> Model:
-    layout = Layout(_StoredTree(about["tree"]), tuple(about["names"]), tuple(map(tuple, about["shapes"])))
+    shapes, ties = (tuple(map(tuple, about.get(key, ()))) for key in ("shapes", "ties"))
+    layout = Layout(_StoredTree(about["tree"]), tuple(about["names"]), shapes, ties)
     labels = {}
     for name, each in about["labels"].items():
         parts: dict[str, Any] = {k: v if k == "kind" or v is None else np.asarray(v) for k, v in each.items()}
