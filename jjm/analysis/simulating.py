@@ -59,16 +59,13 @@ def _effects(
 @program(once=True)
 def _survey(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """How many declared densities each element has, and whether a term written by hand depends on it."""
-    densities = jnp.zeros(x.size)
-    for effects in problem.effects(x):
-        densities = densities.at[effects.positions].add(effects.covered().astype(float))
 
     def by_hand(x: jax.Array) -> jax.Array:
         terms = problem.declared(problem.parameters(x)).values()
         others = [jnp.sum(term) for term in terms if not isinstance(term, Distribution | Effects)]
         return sum(others) - problem.log_prior(x)
 
-    return densities, jax.grad(by_hand)(x) != 0
+    return problem.densities(x), jax.grad(by_hand)(x) != 0
 
 
 class Simulator:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jjm.engine.definition.observations import Distribution, spreads
+from jjm.engine.definition.observations import Distribution, Restricted, spreads
 from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.errors import InputError
 
@@ -92,6 +92,11 @@ class Gaussian(Distribution):
             errors - self.anchored(errors) + self.correlate(jax.random.normal(key, value.shape))
         )
 
+    def where(self, mask: ArrayLike) -> Restricted:
+        raise InputError(
+            f"the values of '{self.of}' are correlated, so `where` cannot pick some: name a slice, as in 'x[:10]'"
+        )
+
     def given(self, value: jax.Array, counts: jax.Array | None) -> Distribution:
         if counts is None:
             return _Whole(self.of, self, value)
@@ -129,6 +134,9 @@ class _Whole(Distribution):
 
     def residual(self, value: jax.Array) -> jax.Array:
         return self.density.residual(value)
+
+    def has_density(self, shape: tuple[int, ...]) -> jax.Array:
+        return self.density.has_density(shape)
 
     def sample(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         return self.density.sample_from(key, self.value)

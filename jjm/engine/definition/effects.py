@@ -35,7 +35,7 @@ class Effects(NamedTuple):
     def covered(self) -> jax.Array:
         """Which of the values have this density."""
         if self.mask is None:
-            return jnp.ones(self.value.shape, dtype=bool)
+            return self.distribution.has_density(self.value.shape)
         by_value = self.mask.reshape(self.mask.shape + (1,) * self.distribution.event_dims)
         return jnp.broadcast_to(by_value, self.value.shape)
 

@@ -71,6 +71,7 @@ class Model:
     stated_bounds: tuple[Vector, Vector] | None = None  # where the ranges of priors have narrowed them
     peel_rule: peeling.Rule = "calendar"  # what `peel` goes by unless it is told
     constraints: tuple[str, ...] = ()  # components that are penalties on states that cannot have happened
+    first_states: tuple[float, float] | None = None  # for residuals: the mean and sd of those with no density
     _held: Mask | bool = False
 
     def __init__(

@@ -76,6 +76,10 @@ class Distribution(ABC):
         """
         return self
 
+    def has_density(self, shape: tuple[int, ...]) -> jax.Array:
+        """False for values that only start a series, as the first of a random walk does."""
+        return jnp.ones(shape, dtype=bool)
+
     def where(self, mask: ArrayLike) -> "Restricted":
         """This density of random effects, for the elements where `mask` is true."""
         return Restricted(self, mask)

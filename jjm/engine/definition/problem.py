@@ -167,6 +167,13 @@ class Problem:
         declared = self.declared(self.parameters(x))
         return [term for term in declared.values() if isinstance(term, Effects)]
 
+    def densities(self, x: jax.Array) -> jax.Array:
+        """How many declared densities each element has."""
+        count = jnp.zeros(x.size)
+        for effects in self.effects(x):
+            count = count.at[effects.positions].add(effects.covered().astype(float))
+        return count
+
     def draw_effects(self, x: jax.Array, drawn: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The vector with the `drawn` elements that have a density drawn afresh, and whether that worked."""
         return draw(self.effects, x, drawn, key)

@@ -80,7 +80,7 @@ def test_sharing_survives_files_profiles_and_sampling(fit, tmp_path):
     opened = jjm.open_fit(tmp_path, model=fit.model)
     profile = jjm.profile(opened, {"mean[2]": [POOLED - 1, POOLED + 0.5]})
     assert list(profile["objective"] - fit.objective) == pytest.approx([4.0, 1.0])
-    draws = np.asarray(jjm.sample(opened, draws=400, warmup=200, chains=2).data["posterior"]["mean"])
+    draws = np.asarray(jjm.sample(opened, draws=400, warmup=200, chains=2).group_data("posterior")["mean"])
     assert np.array_equal(draws[..., 0], draws[..., 2])
     assert draws[..., 2].std() == pytest.approx(8**-0.5, rel=0.15)
 
