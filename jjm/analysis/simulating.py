@@ -19,6 +19,7 @@ from jjm.engine.definition.problem import Named, Problem
 from jjm.errors import InputError
 
 MOST_TRIES = 200  # for one set of random effects that the model's constraints allow
+REMEDY = "Pass draw_effects=False to keep them as estimated."
 EFFECTS_STREAM = 2**31  # keeps their random numbers apart from those of any entry of the data
 
 
@@ -91,16 +92,16 @@ class Simulator:
             x, settled, components, derived = jax.device_get(drawn)
             if not settled:
                 raise InputError(
-                    f"the random effects of '{model.name}' cannot be drawn in turn: a density is not finite, or "
-                    "depends on the effect that it describes. Pass draw_effects=False to keep them as estimated."
+                    f"the random effects of '{model.name}' cannot be drawn in turn: a density is not "
+                    f"finite, or depends on the effect that it describes. {REMEDY}"
                 )
             penalty = sum(components[name] - fit.components[name] for name in model.constraints)
             outside = self.drawn & ((x < model.lower) | (x > model.upper))
             if penalty <= chance.exponential() and not outside.any():
                 return Truth(x, derived, attempt)
         raise InputError(
-            f"{MOST_TRIES} draws of the random effects of '{model.name}' all broke their bounds, or left a stock "
-            "too small for its catches. Pass draw_effects=False to keep them as estimated."
+            f"{MOST_TRIES} draws of the random effects of '{model.name}' all broke their bounds, or left "
+            f"a stock too small for its catches. {REMEDY}"
         )
 
     def observed(self, x: Vector, replicate: int) -> Model:
@@ -121,14 +122,15 @@ class Simulator:
         missed &= self.random & ~self.drawn
         if missed.any():
             warnings.append(
-                f"The random effects {model.elements.listing(np.flatnonzero(missed), 3)} have no single declared "
-                "density to draw from, so they stay as estimated. Estimates are shrunk, so their variance will "
-                'seem biased low when it is not. Declare one, as in jjm.Normal("u", 0, sd).'
+                f"The random effects {model.elements.listing(np.flatnonzero(missed), 3)} have no single "
+                "declared density to draw from, so they stay as estimated. Estimates are shrunk, so their "
+                'variance will seem biased low when it is not. Declare one, as in jjm.Normal("u", 0, sd).'
             )
         rejected = sum(truth.rejected for truth in truths)
         if rejected:
             warnings.append(
-                f"{rejected} of {rejected + len(truths)} draws of the random effects were discarded, as they broke "
-                "their bounds or left a stock too small for its catches. The results hold for those that did not."
+                f"{rejected} of {rejected + len(truths)} draws of the random effects were discarded, as "
+                "they broke their bounds or left a stock too small for its catches. The results hold for "
+                "those that did not."
             )
         return warnings

@@ -94,7 +94,7 @@ class Gaussian(Distribution):
 
     def where(self, mask: ArrayLike) -> Restricted:
         raise InputError(
-            f"the values of '{self.of}' are correlated, so `where` cannot pick some: name a slice, as in 'x[:10]'"
+            f"the values of '{self.of}' are correlated, so `where` cannot pick some. Name a slice of them."
         )
 
     def given(self, value: jax.Array, counts: jax.Array | None) -> Distribution:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jjm.engine.definition.layout import Indices, Layout
 from jjm.engine.definition.observations import Distribution, Restricted, for_data, spreads
@@ -22,8 +23,11 @@ class Effects(NamedTuple):
     value: jax.Array
     positions: Indices  # in the shape of `value`
     mask: jax.Array | None  # [rows...]: which have this density, if not all
+    penalty: ArrayLike | None  # what stands for it in the objective, if anything
 
     def loss(self) -> jax.Array:
+        if self.penalty is not None:
+            return jnp.sum(self.penalty)
         loss = self.distribution.loss(self.value)
         if np.size(loss) > self.value.size:
             raise InputError(
@@ -42,7 +46,7 @@ class Effects(NamedTuple):
 
 def tied(term: Any, layout: Layout, parameters: Any, data: Any) -> Any:
     """A term of the objective, with a density tied to the data or else the parameter that it names."""
-    distribution, mask = term if isinstance(term, Restricted) else (term, None)
+    distribution, mask, penalty = term if isinstance(term, Restricted) else (term, None, None)
     if not isinstance(distribution, Distribution):
         return term
     of, entries = distribution.of, data if isinstance(data, Mapping) else {}
@@ -67,7 +71,8 @@ def tied(term: Any, layout: Layout, parameters: Any, data: Any) -> Any:
         if not spreads(jnp.shape(mask), rows):
             raise InputError(f"'{of}' has shape {rows}, but the mask of its density has {jnp.shape(mask)}")
         mask = jnp.broadcast_to(jnp.asarray(mask, dtype=bool), rows)
-    return Effects(distribution.given(value, mask), value, np.asarray(layout.positions[name][index]), mask)
+    positions = np.asarray(layout.positions[name][index])
+    return Effects(distribution.given(value, mask), value, positions, mask, penalty)
 
 
 def _index(of: str, shape: tuple[int, ...]) -> tuple[int | slice, ...]:
@@ -104,7 +109,8 @@ def draw(
             after = after.at[at].set(jnp.where(effects.covered() & drawn[at], values, after[at]))
         finite = jnp.isfinite(after)  # a state may be impossible until the ones before it are right
         after = jnp.where(finite, after, before)
-        moved = jnp.any(jnp.abs(after - before) > SETTLED * jnp.abs(before))
+        size = jnp.abs(before) + jnp.mean(jnp.abs(before), where=drawn)
+        moved = jnp.any(jnp.abs(after - before) > SETTLED * size)
         return after, rounds + 1, moved, jnp.all(finite)
 
     def unfinished(state: tuple[jax.Array, ...]) -> jax.Array:

@@ -90,6 +90,11 @@ class Restricted(NamedTuple):
 
     distribution: Distribution
     mask: ArrayLike
+    penalty: ArrayLike | None = None
+
+    def scored_as(self, penalty: ArrayLike) -> "Restricted":
+        """With another program's penalty in the objective. The density then serves only for draws."""
+        return self._replace(penalty=penalty)
 
 
 def observed(data: Any, name: str, event_dims: int = 0) -> Observed:

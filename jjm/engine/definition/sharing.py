@@ -52,7 +52,7 @@ def _groups(elements: Elements, shared: Shared) -> tuple[list[Indices], list[int
             raise InputError(f"'{name}' has shape {at.shape}, but the keys that share it have {keys.shape}")
         members: dict[str | None, list[int]] = {}
         for key, position in zip(keys.ravel(), at.ravel(), strict=True):
-            members.setdefault(key, []).append(position)
+            members.setdefault(key, []).append(int(position))
         keyless += members.pop(None, [])
         groups += map(np.array, members.values())
     return groups, keyless
