@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jjm.blocks.likelihoods import Normal
 from jjm.blocks.recruitment import expected_recruits
 from jjm.blocks.survival import grow_older, survivorship
 from jjm.engine.definition.priors import HALF_LOG_TWO_PI
@@ -106,7 +107,9 @@ def objective(p: Parameters, data: Data) -> dict[str, Any]:
     if "recruitment_deviation" in p:
         penalty = 0.5 * (p["recruitment_deviation"] / jnp.exp(p["log_sigma_r"])) ** 2  # A.35
         constant = data["normalised"] * (p["log_sigma_r"] + HALF_LOG_TWO_PI)
-        terms["recruitment"] = (counts.astype(float) @ data["deviation_year"]) * (penalty + constant)
+        fitted = counts.astype(float) @ data["deviation_year"]
+        density = Normal("recruitment_deviation", 0.0, jnp.exp(p["log_sigma_r"])).where(fitted > 0)
+        terms["recruitment"] = density.scored_as(fitted * (penalty + constant))
     # Past a whole age class the excess grows as a logarithm, so that a collapse leaves the gradient usable.
     demand = jnp.minimum(stock.demand, 1.0) + jnp.log(jnp.maximum(stock.demand, 1.0))
     excess = jnp.maximum(demand - data["max_exploitation"], 0.0)
