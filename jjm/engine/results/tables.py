@@ -145,6 +145,8 @@ def observations(fit: Findings) -> "pd.DataFrame":
             residual=np.ravel(parts["residual"]),
             loss=np.outer(parts["loss"], np.arange(width) == 0).ravel(),
         )
+        if labels and labels.age is not None:
+            frame["bin"] = np.repeat(np.broadcast_to(labels.age, rows), width).astype(float)
         frames.append(frame.loc[frame["weight"] > 0, columns])
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=columns)
 
@@ -155,7 +157,9 @@ def digest(fit: Findings) -> list["pd.DataFrame"]:
 
     components = pd.DataFrame({"component": list(fit.components), "value": list(fit.components.values())})
     free = fit.model.free
-    sizes = np.concatenate([np.full(at.size, free[at].sum()) for at in fit.model.layout.positions.values()])
+    sizes = np.zeros(free.size)
+    for at in fit.model.layout.positions.values():
+        sizes[at] = free[np.unique(at)].sum()
     shown = free if free.sum() <= DIGEST_ROWS else free & (sizes <= 3)
     estimates = parameters(fit).loc[shown].dropna(axis="columns", how="all")
     estimates = estimates.drop(columns=["lower_bound", "upper_bound"], errors="ignore")
