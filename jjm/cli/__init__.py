@@ -27,6 +27,7 @@ COMMANDS = {
     "profile": "jjm.cli.profile:profile",
     "interval": "jjm.cli.profile:interval",
     "retro": "jjm.cli.diagnostics:retro",
+    "residuals": "jjm.cli.residuals:residuals",
     "hindcast": "jjm.cli.diagnostics:hindcast",
     "jitter": "jjm.cli.diagnostics:jitter",
     "francis": "jjm.cli.diagnostics:francis",
