@@ -51,6 +51,8 @@ class Bench:
     cases: Path  # holds config/ and input/ of the official cases
     jjms: Path | None  # the official executable
     small: bool  # a smoke test of the benchmark itself, whose figures mean nothing
+    tmb: Path | None = None  # a copy of TMB's repository, for its examples
+    build: Path | None = None  # where their compiled libraries are kept from run to run
     _official: dict[str, float | None] = field(default_factory=dict)
 
     def folder(self) -> Path:
