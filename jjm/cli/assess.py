@@ -13,10 +13,11 @@ from jjm.cli.common import DEFAULT_OUT, ModelArgument, OutOption, SeedOption, Se
 from jjm.cli.fit import fit
 from jjm.cli.project import project
 from jjm.cli.report import report
+from jjm.cli.residuals import residuals
 from jjm.cli.sample import sample
 from jjm.errors import InputError, suggest
 
-OPTIONAL = ("retro", "hindcast", "jitter", "project")
+OPTIONAL = ("residuals", "retro", "hindcast", "jitter", "project")
 
 
 def _ran(name: str, command: Callable[[], None]) -> bool:
@@ -57,6 +58,7 @@ def assess(
             )
     stored = str(Path(out, "fit.nc"))
     steps = {
+        "residuals": partial(residuals, stored, seed=seed, out=out),
         "retro": partial(diagnostics.retro, stored, peels=peels, out=out),
         "hindcast": partial(diagnostics.hindcast, stored, peels=peels, out=out),
         "jitter": partial(diagnostics.jitter, stored, starts=starts, seed=seed, out=out),
