@@ -25,6 +25,7 @@ from jjm.models.spec import Floats, Ints
 DEFAULT_CATCH = 10.0  # of the fixed-catch scenario
 FIXED_CATCH = 4  # that scenario's position
 
+_RECRUITMENT_WEIGHTS = ("curve", "deviation", "plain", "log_sigma", "constant")
 _selectivity_penalties = program(once=True)(selectivity.penalties)
 _recruitment_penalty = program(once=True)(recruitment.penalty)
 
@@ -121,7 +122,7 @@ class Quantities:
         )
         curve_years = np.count_nonzero(own.curve, axis=(1, 2)).astype(float)
         kept = [{"curve": own.curve, "log_sigma": curve_years}, {"plain": own.plain}, own._asdict()]
-        weights = [_only(own, part, own._fields) for part in kept]
+        weights = [_only(own, part, _RECRUITMENT_WEIGHTS) for part in kept]
         curve, plain, total = (
             float(_recruitment_penalty(p, each, np.nan_to_num(from_curve))) for each in weights
         )
