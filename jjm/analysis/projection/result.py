@@ -51,10 +51,8 @@ def delta_summary(
         heavy, f_se = values["f_over_fmsy"] - 1, errors["f_over_fmsy"]
         chances |= quadrants.normal(above, heavy, se, f_se, margins.covariance)
     if "blim" in values:
-        margin, blim_se = (
-            values[measure] / values["blim"] - 1,
-            np.sqrt(margins.blim_variance) / values["blim"],
-        )
+        blim = np.maximum(values["blim"], np.finfo(float).tiny ** 0.5)
+        margin, blim_se = values[measure] / blim - 1, np.sqrt(margins.blim_variance) / blim
         chances["p_below_blim"] = ndtr(-quadrants.standardised(margin, blim_se))
     bmsy = values["bmsy"][0] if "bmsy" in values else bmsy
     return Summary(scenario, "delta", series, bmsy, chances, values["shortfall"].sum(axis=0), np.nan * bmsy)

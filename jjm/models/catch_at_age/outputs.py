@@ -25,7 +25,7 @@ from jjm.models.catch_at_age.replacement import replacement
 from jjm.models.catch_at_age.setup import Setup
 from jjm.models.projection import BMSY_YEARS, lowest_ratio
 
-LAST_YEAR_GOALS: tuple[Goal, ...] = (0.35, 0.4)
+LAST_YEAR_GOALS: tuple[Goal, ...] = (0.35, 0.4, "f0.1")
 CURRENT_GOALS: tuple[Goal, ...] = ("msy", 0.35, 0.4, "f0.1")
 BY_YEAR = ("stock", "year")
 MASSES_BY_STOCK = (
@@ -34,7 +34,7 @@ MASSES_BY_STOCK = (
 )
 RATES_BY_STOCK = (
     *("current_fmsy", "projection_fmsy", "f35", "f40", "f01", "replacement_f"),
-    *("last_year_f35", "last_year_f40"),
+    *("last_year_f35", "last_year_f40", "last_year_f01"),
 )
 FBARS_BY_STOCK = ("current_fbar_msy", "fbar35", "fbar40", "fbar01", "projection_fbar_msy")
 DIMS: dict[str, tuple[str, ...]] = {
@@ -118,7 +118,7 @@ def derived(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
         **_named(current[..., 0], "current_fmsy", "current_bmsy", "current_msy"),
         **_named(future[..., 0], "projection_fmsy", "projection_bmsy", "projection_msy"),
         **_named(current[0, :, 1:].T, "f35", "f40", "f01"),
-        **_named(last_year[0].T, "last_year_f35", "last_year_f40"),
+        **_named(last_year[0].T, "last_year_f35", "last_year_f40", "last_year_f01"),
         "ssb_at_f40": current[1, :, CURRENT_GOALS.index(0.4)],
         "mean_bmsy": mean_bmsy + no_mean,
         "bmsy_over_b0": mean_bmsy / jnp.where(mean_b0 > 0, mean_b0, 1.0) + no_mean,

@@ -122,10 +122,12 @@ def begin(p: Parameters, data: dict[str, Any]) -> Start:
         known = jnp.asarray(setup.next_recruits_seen)
         deviation = jnp.where(known > 0, next_deviation(p, stocks, setup), state.deviation)
         state = state._replace(deviation=deviation, known=known)
+    # Depletion is a share of the level that the projected stock would reach unfished, if it can persist.
+    reachable = levels.spawning_biomass[1, -1]
     return Start(
         fixed,
         state,
-        b0=future.b0,
+        b0=jnp.where(reachable > 0, reachable, future.b0),
         bmsy=bmsy,
         has_bmsy=1.0 * found[:-1].all(axis=0),
         has_fmsy=1.0 * found[-1],

@@ -82,7 +82,7 @@ def _far_from_the_last_year(fit: Findings, s: int, stock: str) -> list[str]:
     setup: Setup = fit.model.data["setup"]
     values = fit.derived_values
     own = {f"current_{name}": values[name][s, setup.last] for name in ("fmsy", "bmsy", "msy")}
-    own |= {name: values[f"last_year_{name}"][s] for name in ("f35", "f40")}
+    own |= {name: values[f"last_year_{name}"][s] for name in ("f35", "f40", "f01")}
     pairs = [
         f"{name} is {_figure(values[name][s])} against {_figure(last)}"
         for name, last in own.items()

@@ -111,7 +111,7 @@ def simulated(fit, kind, target, normal):
     normals = np.repeat(normal[:, None], projector.normals, axis=1)
     scenario = Scenario("", kind, np.full(len(normal), target))
     found = paths.simulate(problem, start, paths.Noise(normals, 0 * normals[:, 1:]), scenario)
-    return {name: values[:, 0] for name, values in found.items()}
+    return {name: values[:, 0] for name, values in found.items()} | {"b0": start.b0[0]}
 
 
 def by_hand(fit):
@@ -190,6 +190,7 @@ def test_fmsy_is_that_of_the_projected_m_and_selectivity(stepped):
     less, best, more = (simulated(fit, "fmsy", multiple, still) for multiple in (0.98, 1.0, 1.02))
     assert best["catch"][-1] == pytest.approx(values["projection_msy"], rel=1e-7)
     assert less["catch"][-1] < best["catch"][-1] > more["catch"][-1]
+    assert best["ssb_unfished"][-1] == pytest.approx(best["b0"]) and best["b0"] < 0.5 * values["b0"]
     assert values["projection_fmsy"] != pytest.approx(values["current_fmsy"], rel=0.1)
     assert best["blim"][0] == pytest.approx(values["ssb_over_unfished"].min() * best["ssb_unfished"][0])
     assert best["blim"][0] == pytest.approx(values["blim"])
