@@ -36,14 +36,17 @@ def fit_marginal(
     marginal = marginal_of(model)
     search, fixed = MarginalSearch(marginal, tolerance, progress), marginal.fixed
     search.progress("compiling")
-    if not marginal.patterns.known():
+    new, held_at_first = not marginal.patterns.known(), waits(marginal, model.phase)
+    if new:  # the programs compile side by side
         in_background(marginal_of(model).evaluate, model.start, NO_SEARCH)
         in_background(_compile_reports, marginal, hessian)
+    if new or held_at_first:
         _check_start(marginal)
-    first = search.evaluate(model.start[fixed])
-    if not (np.isfinite(first.objective) and np.isfinite(first.gradient).all()):
-        _check_start(marginal)
-        if not (np.isfinite(first.objective) or waits(marginal, model.phase)):
+    if not held_at_first:
+        first = search.evaluate(model.start[fixed])
+        if not np.isfinite(first.objective + first.gradient.sum()):
+            _check_start(marginal)
+        if not np.isfinite(first.objective):
             _refuse_start(marginal)
     candidates = [x[fixed] for x in starts()]
 

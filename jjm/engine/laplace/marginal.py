@@ -102,10 +102,13 @@ class Mode:
 
     def _factor(self, held: Mask) -> banded.Factor:
         length = int(self._kept[: self._sparsity.length].sum())
-        factor = banded.Banded.of(*self.entries(held), self.random.size, length).factor()
-        if factor is None:  # the compiled factor existed, so only by rounding
-            raise np.linalg.LinAlgError("the Hessian of the random effects is singular to rounding")
-        return factor
+        rows, columns, values = self.entries(held)
+        for shift in (0.0, 1e-13, 1e-10, 1e-7):  # the compiled factor exists, so only rounding can fail here
+            shifted = np.where(rows == columns, values * (1 + shift), values)
+            factor = banded.Banded.of(rows, columns, shifted, self.random.size, length).factor()
+            if factor is not None:
+                return factor
+        raise np.linalg.LinAlgError("the Hessian of the random effects is not positive definite")
 
     @cached_property
     def _moving(self) -> banded.Factor:
