@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from jjm.analysis.residuals import laws
-from jjm.analysis.residuals.past import EFFECTS, SEEN, Past, Point
+from jjm.analysis.residuals.past import EFFECTS, SEEN, SHIFT, Past
 from jjm.engine.compiling.runtime import cores
 from jjm.engine.definition.layout import Indices, Mask, Vector
 from jjm.engine.laplace.marginal import Mode
@@ -42,10 +42,10 @@ class Predictors(NamedTuple):
 class Year(NamedTuple):
     """The observations between two modes, with the filter's residuals and how far each may be out."""
 
-    start: int
+    part: slice
     residuals: Vector
     doubt: Vector
-    ends: dict[int, Point]  # by the number of observations seen
+    ends: dict[int, Mode]  # by the number of observations seen; kept only if there is doubt
 
 
 def one_step_ahead(past: Past, turn: Indices, series: Indices, chance: Vector) -> tuple[Vector, int]:
@@ -57,14 +57,11 @@ def one_step_ahead(past: Past, turn: Indices, series: Indices, chance: Vector) -
     with ThreadPoolExecutor(min(cores(), 8)) as pool:
         years = list(pool.map(lambda modes: _year(past, modes[0], modes[1], chance), _modes(past, turn)))
         for year in years:
-            found[year.start : max(year.ends)], doubt[year.start : max(year.ends)] = (
-                year.residuals,
-                year.doubt,
-            )
+            found[year.part], doubt[year.part] = year.residuals, year.doubt
         doubtful = _doubtful(doubt, series) & np.isfinite(found)
         for closer in pool.map(lambda year: _refined(past, year, doubtful), years):
             found[list(closer)] = list(closer.values())
-    return found, years[-1].start if years else turn.size
+    return found, years[-1].part.start if years else turn.size
 
 
 def _modes(past: Past, turn: Indices) -> Iterator[tuple[Mode, Mode]]:
@@ -78,7 +75,7 @@ def _modes(past: Past, turn: Indices) -> Iterator[tuple[Mode, Mode]]:
         every = max(LINEAR_BLOCK * starts.size // turn.size, 1)
     after = past.whole
     for start in starts[::every][::-1]:
-        before = past.mode(start, after.x)
+        before = past.mode(start, after)
         if before is not None:
             yield before, after
             after = before
@@ -92,10 +89,10 @@ def _doubtful(doubt: Vector, series: Indices) -> Mask:
 
 
 def _year(past: Past, before: Mode, after: Mode, chance: Vector) -> Year:
-    ends = {int(mode.x[SEEN]): Point.of(mode) for mode in (before, after)}
+    ends = {int(mode.x[SEEN]): mode for mode in (before, after)}
     rows = past.order[min(ends) : max(ends)]
     values, early = past.linearised(before, rows)
-    later, late = (values, early) if past.is_linear else past.linearised(after, rows)
+    later, late = past.linearised(after, rows)
     at = before.random
     spreads = np.split(before.solve(np.vstack([early, late]).T), 2, axis=1)
     means = values.predictor, later.predictor + late @ (before.x - after.x)[at]
@@ -113,7 +110,7 @@ def _year(past: Past, before: Mode, after: Mode, chance: Vector) -> Year:
     if normal.any() and not past.is_linear:
         others = np.array([filtered(0.0, skewed=False), filtered(1.0, skewed=False)])
         doubt = np.where(normal, np.nan_to_num(np.abs(others - found).max(axis=0)), 0.0)
-    return Year(min(ends), found, doubt, ends)
+    return Year(slice(min(ends), max(ends)), found, doubt, ends if doubt.any() else {})
 
 
 def _in_turn(values: laws.Values, predictors: Predictors, chance: Vector) -> Vector:
@@ -161,21 +158,21 @@ def _integrated(value: laws.Values, mean: float, sd: float, chance: Vector) -> t
 
 def _refined(past: Past, year: Year, doubtful: Mask) -> dict[int, float]:
     """A year's doubtful residuals by their place, each from the modes just before and after it."""
-    places = (year.start + np.flatnonzero(doubtful[year.start : max(year.ends)])).tolist()
-    points = dict(year.ends)
-    for seen in sorted({*places, *(place + 1 for place in places)} - set(points), reverse=True):
-        nearest = min(points, key=lambda known: (abs(known - seen), -known))
-        mode = past.mode(seen, points[nearest].x)
+    places = (year.part.start + np.flatnonzero(doubtful[year.part] & (year.doubt > 0))).tolist()
+    modes = dict(year.ends)
+    for seen in sorted({*places, *(place + 1 for place in places)} - set(modes), reverse=True):
+        nearest = min(modes, key=lambda known: (abs(known - seen), -known))
+        mode = past.mode(seen, modes[nearest])
         if mode is not None:
-            points[seen] = Point.of(mode)
-    return {i: _off_mode(points[i], points[i + 1]) for i in places if i in points and i + 1 in points}
+            modes[seen] = mode
+    return {i: _off_mode(modes[i], modes[i + 1]) for i in places if i in modes and i + 1 in modes}
 
 
-def _off_mode(before: Point, after: Point) -> float:
+def _off_mode(before: Mode, after: Mode) -> float:
     """The residual under the normal density that has the prediction's height and slope at the observation.
 
     With r the residual and s the sd, the slope is r / s, and the objective rises by r² / 2 + ln s.
     """
-    rise = after.objective - before.objective
-    square = special.wrightomega(2 * (rise + np.log(abs(after.slope) + laws.TINY)))
-    return float(np.sign(after.slope) * np.sqrt(square))
+    rise, slope = after.objective - before.objective, after.gradient[SHIFT]
+    square = special.wrightomega(2 * (rise + np.log(abs(slope) + laws.TINY)))
+    return float(np.sign(slope) * np.sqrt(square))

@@ -1,7 +1,7 @@
 """The random effects as they would be estimated from only the first so many observations."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jjm.engine.definition.observations import masked
 from jjm.engine.definition.problem import Problem
 from jjm.engine.laplace import Marginal, joint
 from jjm.engine.laplace.marginal import Mode
+from jjm.engine.laplace.newton import Effort
 from jjm.engine.optimising.curvature import Matrix
 from jjm.errors import InputError
 
@@ -23,6 +24,7 @@ from jjm.errors import InputError
 # shares of its precision given all the data. A curved model needs the firmer tie to keep a single mode.
 LOOSE_TIE, FIRM_TIE = 1e-8, 1e-4
 ROWS = 16  # of the predictors' slopes, in one call
+EFFORT = Effort(np.int64(30), np.float64(1e-11))  # less than a fit needs
 SEEN, SHIFT, EFFECTS = 0, 1, 2  # positions in the vector of the model below
 
 
@@ -69,18 +71,6 @@ def _has_density(problem: Problem, x: jax.Array) -> jax.Array:
     return problem.densities(x) > 0
 
 
-class Point(NamedTuple):
-    """What is kept of a mode."""
-
-    x: Vector
-    objective: float
-    slope: float  # of the objective in the last observation seen, if that is normal
-
-    @classmethod
-    def of(cls, mode: Mode) -> "Point":
-        return cls(mode.x, mode.objective, mode.gradient[SHIFT])
-
-
 class Past:
     """The Laplace approximation given the first observations in an `order`, at the estimated fixed effects.
 
@@ -118,7 +108,7 @@ class Past:
         self.is_linear = not whole.slope[whole.random].any()
         self.centre, self.tie = self._ties(whole)
         self.marginal.use(partial.replace(data=data | {"centre": self.centre, "tie": self.tie}).problem)
-        self.whole = self.mode(order.size, whole.x) or whole
+        self.whole = self.mode(order.size, whole) or whole
 
     def _ties(self, whole: Mode) -> tuple[Vector, Vector]:
         """The mean and precision [effects] of a density for those that have no declared one."""
@@ -131,8 +121,9 @@ class Past:
         share = (LOOSE_TIE if self.is_linear else FIRM_TIE) / max(loose.sum(), 1)
         return self.fit.estimate[self.effects], share * precision * loose
 
-    def mode(self, seen: int, start: Vector) -> Mode | None:
-        return self.marginal.mode(np.append(seen, start[SHIFT:]))
+    def mode(self, seen: int, near: Mode) -> Mode | None:
+        """Its `gradient[SHIFT]` is the slope of the marginal objective in the last observation, if normal."""
+        return self.marginal.mode(np.append(seen, near.x[SHIFT:]), near, EFFORT)
 
     def linearised(self, mode: Mode, rows: Indices) -> tuple[laws.Values, Matrix]:
         """Some values at a mode, and the slopes [rows, random effects] of their predictors."""
