@@ -20,6 +20,8 @@ from jjm.cli.common import (
     progress,
 )
 
+CORRECTED = b"quantity,label,year,estimate,se,corrected"  # how bias_corrected.csv starts
+
 
 def fit(
     source: ModelArgument,
@@ -37,6 +39,9 @@ def fit(
         Path | None,
         typer.Option(metavar="DIR", help="Also write the .par, .std, .yld and _R.rep files of jjmR."),
     ] = None,
+    bias_correct: Annotated[
+        bool, typer.Option(help="Also write bias_corrected.csv: means over the random effects.")
+    ] = False,
     device: Annotated[
         str | None,
         typer.Option(metavar="cpu|gpu", help="Where to run. By default the CPU, which suits one fit."),
@@ -45,7 +50,7 @@ def fit(
     """Fit a model, with standard errors."""
     alone = "jax" not in sys.modules  # this process has no other use for JAX
     from jjm.engine.compiling import devices
-    from jjm.io.files.atomic import check_spares_inputs, check_writable
+    from jjm.io.files.atomic import check_spares_inputs, check_writable, write_csv
 
     if alone and device != "gpu":
         devices.leave_gpus_alone()
@@ -62,12 +67,20 @@ def fit(
 
         check_writable(jjm_results)
         results.check_reportable(model)
+    if bias_correct and not (model.random & model.free).any():
+        raise jjm.InputError(f"--bias-correct needs random effects, and '{model.name}' has none")
     # The writers' libraries load while compiled code runs, which leaves Python idle.
     Thread(target=lambda: [import_module(name) for name in ("pandas", "h5netcdf")]).start()
     with progress(f"Fitting {model.name}") as report, devices.for_one_fit(device):
         result = jjm.fit(model, hessian=hessian, starts=starts, seed=seed, progress=report)
     files = jjm.save_fit(result, out)
     print(result)
+    corrected = out / "bias_corrected.csv"
+    if bias_correct and result.converged:
+        write_csv(jjm.bias_corrected(result), corrected)
+        files.append(corrected.name)
+    elif corrected.is_file() and corrected.read_bytes().startswith(CORRECTED):
+        corrected.unlink()  # an earlier fit's would pass for this one's
     if jjm_results is not None:
         # jjmR finds results by the control file's name, which need not be the model's.
         name = Path(source).stem if source.lower().endswith(".ctl") else None
