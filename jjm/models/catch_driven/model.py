@@ -49,6 +49,7 @@ class CatchDriven(Model):
     """
 
     scan_step: ClassVar[float]  # in ln B0
+    constraints = ("catch_penalty",)
 
     def __init__(
         self,

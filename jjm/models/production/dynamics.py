@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jjm.engine.definition.priors import Normal
+from jjm.blocks.likelihoods import Normal
 from jjm.models.catch_driven.indices import IndexFit, Parameters, distribution, fit_indices
 from jjm.models.catch_driven.model import CURVE
 from jjm.models.production.curves import Curve, curve_of
@@ -61,8 +61,8 @@ def objective(p: Parameters, data: Data) -> dict[str, Any]:
     terms: dict[str, Any] = {"index": distribution(data["rows"].errors, index_fit(p, data, stock))}
     fished = jnp.arange(stock.taken.size) <= data["last"]
     if "log_biomass" in p:
-        process = Normal(p["log_b0"] + jnp.log(stock.expected), jnp.exp(p["log_sigma_process"]))
-        terms["process"] = jnp.where(fished, -process.log_prob(p["log_biomass"]), 0.0)
+        predicted = p["log_b0"] + jnp.log(stock.expected)
+        terms["process"] = Normal("log_biomass", predicted, jnp.exp(p["log_sigma_process"])).where(fished)
     catch = data["catch"][0] / stock.b0
     counts = (catch > 0) & fished
     missed = jnp.log(jnp.where(counts, catch, 1.0) / jnp.where(counts, stock.taken, 1.0))
