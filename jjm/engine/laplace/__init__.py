@@ -7,7 +7,8 @@ its gradient are one compiled program, in `objective`.
 from jjm.engine.laplace.epsilon import bias
 from jjm.engine.laplace.errors import bound_warnings, covering
 from jjm.engine.laplace.fitting import fit_marginal
-from jjm.engine.laplace.marginal import Marginal, Mode, stand_in
+from jjm.engine.laplace.marginal import Marginal, stand_in
+from jjm.engine.laplace.mode import Mode
 from jjm.engine.laplace.objective import StandIn
 
 __all__ = ["Marginal", "Mode", "StandIn", "bias", "bound_warnings", "covering", "fit_marginal", "stand_in"]

@@ -16,7 +16,8 @@ from jjm.engine.definition.model import Model
 from jjm.engine.definition.problem import Problem
 from jjm.engine.laplace import programs
 from jjm.engine.laplace.banded import Banded
-from jjm.engine.laplace.marginal import Marginal, Mode
+from jjm.engine.laplace.marginal import Marginal
+from jjm.engine.laplace.mode import Mode
 from jjm.engine.laplace.ordering import narrowest
 from jjm.engine.laplace.sparsity import CHUNK, probe_vector, sparse_rows, unit_vectors
 from jjm.engine.optimising.curvature import Matrix

@@ -1,23 +1,21 @@
-"""The marginal objective as the host sees it: the mode at a point, solves with its Hessian, and curvature."""
+"""The marginal objective on the host: the mode at a point, and the curvature over the fixed effects."""
 
 import copy
-import dataclasses
-from collections import OrderedDict
-from functools import cached_property
-from typing import Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from scipy.sparse import csr_array
 
 from jjm.engine.compiling.runtime import on_all_cores
 from jjm.engine.definition.layout import Indices, Mask, Vector
 from jjm.engine.definition.model import Model
 from jjm.engine.definition.problem import Problem
-from jjm.engine.laplace import banded, objective, programs
+from jjm.engine.laplace import objective, programs
 from jjm.engine.laplace.blocks import Factor
+from jjm.engine.laplace.mode import Mode
 from jjm.engine.laplace.newton import Effort, Lent
-from jjm.engine.laplace.objective import COMPONENT, Evaluation, StandIn
+from jjm.engine.laplace.objective import Evaluation, StandIn
 from jjm.engine.laplace.patterns import Patterns
 from jjm.engine.laplace.plan import Sparsity
 from jjm.engine.optimising.curvature import COLUMNS, Matrix, inverse_root, unit_diagonal
@@ -47,87 +45,12 @@ def _stand_in(model: Model, patterns: Patterns, sparsity: Sparsity) -> StandIn:
     return StandIn(model.problem, fixed, integrated, sparsity.plan, patterns.leaves, bounded)
 
 
-class Mode:
-    """The most probable random effects given the fixed ones, and the marginal objective there.
+class _Compiled(NamedTuple):
+    """The program for one pattern, and its arguments on the device."""
 
-    Vectors over the random effects are in the order of `random`, which are their positions.
-    """
-
-    def __init__(self, found: Evaluation, marginal: "Marginal") -> None:
-        self.lends, self.source = found.lends, marginal._stand_in
-        self._found, self._sparsity, self._effects = found, marginal.sparsity, marginal.patterns.effects
-        self._kept = marginal.integrated[self._effects[self._sparsity.members]]
-        self.x, self.gradient = np.asarray(found.x), np.asarray(found.gradient)
-        self.objective = float(np.asarray(found.objective))
-
-    @property
-    def components(self) -> dict[str, float]:
-        return OrderedDict((name, float(np.asarray(each))) for name, each in self._found.components.items())
-
-    @property
-    def correction(self) -> float:
-        """What the integral adds to the joint objective."""
-        return float(np.asarray(self._found.components[COMPONENT]))
-
-    @property
-    def slope(self) -> Vector:
-        """The gradient [elements] of ½ ln |H|, with the random effects standing still."""
-        return np.asarray(self._found.slope)
-
-    @cached_property
-    def random(self) -> Indices:
-        return self._effects[self._sparsity.members[self._kept]]
-
-    @cached_property
-    def held(self) -> Mask:
-        """The random effects that a bound stops."""
-        return ~np.asarray(self.lends.moving)[self._sparsity.members[self._kept]]
-
-    @cached_property
-    def _entries(self) -> tuple[Indices, Indices, Vector]:
-        sparsity, place = self._sparsity, np.cumsum(self._kept) - 1
-        used = self._kept[sparsity.rows] & self._kept[sparsity.columns]
-        values = np.asarray(self._found.products).take(sparsity.source[used])
-        return place[sparsity.rows[used]], place[sparsity.columns[used]], values
-
-    @cached_property
-    def hessian(self) -> csr_array:
-        rows, columns, values = self._entries
-        return csr_array((values, (rows, columns)), (self.random.size,) * 2)
-
-    def entries(self, held: Mask) -> tuple[Indices, Indices, Vector]:
-        """The Hessian's rows, columns and values, with the identity in place of what is held."""
-        rows, columns, values = self._entries
-        return rows, columns, np.where(held[rows] | held[columns], rows == columns, values)
-
-    def _factor(self, held: Mask) -> banded.Factor:
-        length = int(self._kept[: self._sparsity.length].sum())
-        rows, columns, values = self.entries(held)
-        for shift in (0.0, 1e-13, 1e-10, 1e-7):  # the compiled factor exists, so only rounding can fail here
-            shifted = np.where(rows == columns, values * (1 + shift), values)
-            factor = banded.Banded.of(rows, columns, shifted, self.random.size, length).factor()
-            if factor is not None:
-                return factor
-        raise np.linalg.LinAlgError("the Hessian of the random effects is not positive definite")
-
-    @cached_property
-    def _moving(self) -> banded.Factor:
-        return self._factor(self.held)
-
-    def solve(self, right: Matrix) -> Matrix:
-        """How far the mode moves back when its gradient changes by a vector, or by each of some columns."""
-        return self._moving.solve((right.T * ~self.held).T)
-
-    @cached_property
-    def variances(self) -> Vector:
-        """Given the fixed effects. NaN for an effect on a bound."""
-        return np.where(self.held, np.nan, self._moving.inverse().diagonal)
-
-    def unbounded_variances(self) -> Vector:
-        """As the integral has them, which ignores bounds."""
-        return (
-            self._factor(np.zeros_like(self.held)).inverse().diagonal if self.held.any() else self.variances
-        )
+    program: Callable[..., Evaluation]
+    stand_in: StandIn
+    nothing_lent: Lent
 
 
 class Marginal:
@@ -140,7 +63,8 @@ class Marginal:
         self.fixed, self.integrated = np.flatnonzero(model.free & ~model.random), model.free & model.random
         self.block = int(np.clip(model.start.size - self.patterns.effects.size, 1, COLUMNS))
         self._sparsity: Sparsity | None = None
-        self._stand_in: StandIn | None = None
+        self._ready: _Compiled | None = None
+        self._products: Callable[..., tuple[jax.Array, ...]] | None = None
         self._curvature: tuple[Mode, tuple[Matrix, Matrix]] | None = None
 
     @property
@@ -151,30 +75,32 @@ class Marginal:
     def holding(self, held: Mask) -> Self:
         """With some random effects standing still, and not integrated."""
         other = copy.copy(self)
-        other.integrated, other._stand_in = self.integrated & ~held, None
+        other.integrated, other._ready = self.integrated & ~held, None
         return other
 
     def use(self, problem: Problem) -> None:
         """Go on with other arrays of the same structure, such as other weights on the observations."""
-        self.problem, self._stand_in = jax.device_put(problem), None
+        self.problem, self._ready = jax.device_put(problem), None
+
+    def _compiled(self, x: Vector) -> _Compiled:
+        if self._ready is None:
+            if self._sparsity is None:
+                self._sparsity = self.patterns.first(x)
+            plain, moving = (
+                _stand_in(self.model, self.patterns, self._sparsity),
+                self.integrated[self.patterns.effects],
+            )
+            plan, free, integrated, moving = jax.device_put((plain.plan, plain.free, self.integrated, moving))
+            placed = StandIn(self.problem, free, integrated, plan, plain.leaves, plain.bounded, self.integral)
+            own, _, _, corner = map(np.shape, plain.plan.source)
+            nothing = Lent(Factor.unknown(own[0], own[1], corner[0]), moving)
+            self._ready = _Compiled(objective.evaluate.prepared(placed, x, FULL, nothing), placed, nothing)
+        return self._ready
 
     def evaluate(self, x: Vector, effort: Effort = FULL, near: Mode | None = None) -> Evaluation:
-        if self._sparsity is None:
-            self._sparsity = self.patterns.first(x)
-        if self._stand_in is None:
-            plain = _stand_in(self.model, self.patterns, self._sparsity)
-            placed = jax.device_put(
-                dataclasses.replace(
-                    plain, problem=self.problem, integrated=self.integrated, integral=self.integral
-                )
-            )
-            own, _, _, corner = map(np.shape, plain.plan.source)
-            moving = jax.device_put(self.integrated[self.patterns.effects])
-            self._nothing_lent = Lent(Factor.unknown(own[0], own[1], corner[0]), moving)
-            self._program = objective.evaluate.prepared(placed, x, FULL, self._nothing_lent)
-            self._stand_in = placed
-        lent = near.lends if near is not None and near.source is self._stand_in else self._nothing_lent
-        return self._program(self._stand_in, x, effort, lent)
+        compiled = self._compiled(x)
+        lent = near.lends if near is not None and near.source is compiled else compiled.nothing_lent
+        return compiled.program(compiled.stand_in, x, effort, lent)
 
     def search(self, x: Vector, near: Mode | None = None, effort: Effort = FULL) -> Mode:
         """Where the search from the random effects in `x` ends. The objective is NaN if that is no mode."""
@@ -184,8 +110,8 @@ class Marginal:
                 self.patterns.wider(self.sparsity, np.asarray(found.x)) if np.asarray(found.missed) else None
             )
             if wider is None:
-                return Mode(found, self)
-            self._sparsity, self._stand_in = wider, None
+                return Mode(found, self.sparsity, self.patterns.effects, self.integrated, self._ready)
+            self._sparsity, self._ready = wider, None
 
     def mode(self, x: Vector, near: Mode | None = None, effort: Effort = FULL) -> Mode | None:
         """The mode from the random effects in `x`, or None. One that is `near` lends its Hessian at first."""
@@ -195,9 +121,9 @@ class Marginal:
     def products(self, x: Vector, vectors: Matrix, positions: Indices) -> Matrix:
         """The joint Hessian's products [vectors, elements] with vectors over some positions."""
         blocks = programs.in_blocks(vectors, positions, x.size, self.block)
-        each = on_all_cores(
-            lambda block: np.asarray(programs.hessian_products(self.problem, x, block)[0]), blocks
-        )
+        self._products = self._products or programs.hessian_products.prepared(self.problem, x, blocks[0])
+        program = self._products
+        each = on_all_cores(lambda block: np.asarray(program(self.problem, x, block)[0]), blocks)
         return np.concatenate(each)[: len(vectors)]
 
     def profile_curvature(self, mode: Mode) -> tuple[Matrix, Matrix]:

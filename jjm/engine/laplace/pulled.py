@@ -13,7 +13,8 @@ import numpy as np
 
 from jjm.engine.definition.layout import Mask, Vector
 from jjm.engine.definition.model import Model
-from jjm.engine.laplace.marginal import FULL, Marginal, Mode
+from jjm.engine.laplace.marginal import FULL, Marginal
+from jjm.engine.laplace.mode import Mode
 from jjm.engine.laplace.newton import Effort
 from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.results.intervals import PULL

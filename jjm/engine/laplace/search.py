@@ -6,7 +6,8 @@ import numpy as np
 
 from jjm.engine.definition.bounds import NUDGE, Box
 from jjm.engine.definition.layout import Indices, Mask, Vector
-from jjm.engine.laplace.marginal import Marginal, Mode
+from jjm.engine.laplace.marginal import Marginal
+from jjm.engine.laplace.mode import Mode
 from jjm.engine.optimising import curvature
 from jjm.engine.optimising.curvature import Matrix
 from jjm.engine.optimising.lbfgs import CURVATURE, ROUNDING, SUFFICIENT_DECREASE, Point, Whitener

@@ -14,9 +14,11 @@ def conclude(
     model: Model, minimum: Minimum, *, hessian: bool, evaluations: int, ends: list[tuple[float, str]]
 ) -> Fit:
     """Everything that a fit reports, at the end of a search."""
-    problem, point = jax.device_put(model.problem), minimum.point
+    problem, point = model.problem, minimum.point
     inner = np.setdiff1d(np.flatnonzero(model.free), minimum.on_bound)
     covariance = minimum.covariance if hessian and inner.size else None
+    if covariance is not None:  # the slopes take many calls
+        problem = jax.device_put(problem)
     derived, details, pointwise = jax.device_get(delta.describe(problem, point.x))
     over = inner if covariance is not None else inner[:0]
     slopes = delta.jacobian(delta.derived, problem, point.x, over, values=derived)
