@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import jjm
 from jjm.analysis.residuals import residuals
@@ -82,18 +82,24 @@ def every_family(p, data):
 
 
 def simulated_families(years, **settings):
-    names = ("poisson", "binomial", "negative_binomial", "gamma", "t", "tweedie", "lognormal")
-    data = dict.fromkeys(names, np.ones(years)) | dict.fromkeys(
-        ("multinomial", "dirichlet"), np.ones((years, 4))
-    )
-    model = jjm.Model(every_family, {"log_mean": np.zeros(years)}, data)
-
-    def draw(key):
-        x = model.problem.draw_effects(model.start, model.free, key)[0]
-        return x, model.problem.simulate(x, jax.random.fold_in(key, 99))
-
-    x, data = jax.device_get(jax.jit(draw)(jax.random.key(0)))
-    return jjm.Model(every_family, {"log_mean": x}, data, **settings)
+    draw = np.random.default_rng(0)
+    errors = [draw.normal()]
+    for _ in range(years - 1):
+        errors.append(0.6 * errors[-1] + 0.8 * draw.normal())
+    log_mean = 1 + 0.7 * np.array(errors)
+    mean, shares = np.exp(log_mean), special.softmax(np.outer(log_mean, [0.0, 0.5, 1.0, -0.5]), axis=1)
+    data = {
+        "poisson": draw.poisson(mean),
+        "binomial": draw.binomial(12, mean / (3 + mean)),
+        "negative_binomial": draw.negative_binomial(1.5, 1.5 / (1.5 + mean)),
+        "gamma": draw.gamma(0.8**-2, mean * 0.8**2),
+        "t": log_mean + 0.5 * draw.standard_t(3, years),
+        "tweedie": draw.gamma(1.5 * draw.poisson(mean**0.6 / 1.2), 0.8 * mean**0.4),
+        "lognormal": draw.lognormal(log_mean, 0.6),
+        "multinomial": draw.multinomial(15, shares) / 15,
+        "dirichlet": draw.multinomial(60, [draw.dirichlet(6 * each) for each in shares]) / 60,
+    }
+    return jjm.Model(every_family, {"log_mean": log_mean}, data, **settings)
 
 
 @pytest.mark.slow
