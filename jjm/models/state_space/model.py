@@ -22,6 +22,7 @@ class StateSpace(Model):
 
     spec: StateSpaceSpec
     peel_rule = "series"
+    first_states = (0.0, 10.0)  # as SAM has them for residuals
 
     def __init__(self, spec: StateSpaceSpec) -> None:
         self.spec = spec
