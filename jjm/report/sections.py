@@ -36,6 +36,8 @@ def _projection(section: Section, result: Any, fit: "Fit | None") -> None:
             section.table(f"Catch that could not be taken{unit}", short)
     for method, rows in _by_method(result, "kobe_matrix")[-1:]:
         how = "by the delta method" if method == "delta" else "from simulation"
+        if rows["scenario"].nunique() == 1:  # one catch makes no matrix, so show every scenario
+            rows = _all_scenarios(dict(_by_method(result, "kobe"))[method])
         for event, own in rows.groupby("probability", sort=False):
             own = own.drop(columns=["probability", "catch"], errors="ignore")
             caption = f"Kobe II matrix, {how}: the probability of {_EVENTS.get(str(event), event)}"
@@ -44,6 +46,13 @@ def _projection(section: Section, result: Any, fit: "Fit | None") -> None:
         section.table("Probability of each Kobe quadrant by year", rows, folded=True)
     if (performance := getattr(result, "performance", None)) is not None:
         section.table("Performance over the replicates", worded(performance, {}), folded=True)
+
+
+def _all_scenarios(kobe: pd.DataFrame) -> pd.DataFrame:
+    """The yearly probabilities, in the form of the Kobe II matrix."""
+    keys = [name for name in ("stock", "scenario") if name in kobe]
+    tables = {event: kobe.pivot_table(f"p_{event}", keys, "year", sort=False) for event in _EVENTS}
+    return pd.concat(tables, names=["probability"]).reset_index()
 
 
 def _by_method(result: Any, name: str) -> list[tuple[str, pd.DataFrame]]:

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import Formatter, MaxNLocator
+from matplotlib.ticker import Formatter, LogLocator, MaxNLocator
 
 # Paul Tol's schemes for colour-blind readers.
 DARK, PALE, RED, GOLD, GREY, FAINT = "#004488", "#b7d0e8", "#bb5566", "#ddaa33", "#666666", "#d9d9d9"
@@ -199,6 +199,12 @@ def whole_numbers(panel: Axes, axis: str = "x") -> None:
     room = inches(panel)[0] / 0.39 if axis == "x" else inches(panel)[1] / 0.25
     ticks = MaxNLocator(int(np.clip(room, 4, 12)), integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     getattr(panel, f"{axis}axis").set(major_locator=ticks, major_formatter="{x:.0f}")
+
+
+def log_scale(panel: Axes) -> None:
+    """A logarithmic y axis with plain numbers."""
+    panel.set_yscale("log")
+    panel.yaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:,.9g}", minor_formatter="")
 
 
 def from_zero(panel: Axes, *, estimates: Iterable[Any] = ()) -> None:

@@ -54,6 +54,7 @@ _TITLES = {
     "last_year_f40": "Last year's F40%",
     "fbar_msy": "Fmsy as Fbar",
     "numbers": "Numbers",
+    "numbers_deviation": "Process deviation",
     "q": "Catchability",
     "sigma": "Observation error",
     "length_sigma": "Error of length compositions",
@@ -141,7 +142,7 @@ def _plain(name: str) -> str:
 
 def component(name: str) -> str:
     """A part of the objective, or a source of data as `kind:fleet`."""
-    kind, colon, fleet = name.partition(":")
+    kind, colon, fleet = re.sub(r"^index_(?=[A-Z])", "index:", name).partition(":")
     return series(kind, fleet) if colon else _COMPONENTS.get(name, _plain(name))
 
 
@@ -150,7 +151,7 @@ def data_kind(kind: str) -> str:
 
 
 def series(kind: str, source: str) -> str:
-    return source if kind in ("", source) else f"{source} {data_kind(kind)}"
+    return source if kind in ("", source.lower()) else f"{source} {data_kind(kind)}"
 
 
 def heading(name: str) -> str:

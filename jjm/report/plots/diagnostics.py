@@ -218,7 +218,7 @@ def hindcast(result: Any, /) -> Figure:
         seen, forecasts = rows.drop_duplicates(["year", "observed"]), rows[rows["scored"]]
         by_age = "age" in rows and rows["age"].notna().any()
         if by_age:
-            panel.set_yscale("log")
+            style.log_scale(panel)
         for _, own in rows.groupby(["peel", "age"] if by_age else "peel"):
             panel.plot(own["year"], own["predicted"], color=RED, linewidth=0.8, label="Fit of a peel")
         panel.plot(seen["year"], seen["observed"], "o", color=DARK, label="Observed")

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator
 
 from jjm.analysis.patterns import is_composition
 from jjm.errors import InputError
@@ -250,10 +249,7 @@ def fits_at_age(fit: "Fit", /, source: str | None = None) -> Figure:
         panel.plot(rows["year"], rows["observed"], "o", color=DARK, markersize=3, label="Observed")
         _fitted(panel, rows["year"], rows["expected"])
         if (rows["observed"] > 0).all():
-            panel.set_yscale("log")
-            panel.yaxis.set(
-                major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:,g}", minor_formatter=""
-            )
+            style.log_scale(panel)
         style.label(panel, f"{style.shortened(source, 18)}, age {age:g}", "Year")
         style.whole_numbers(panel)
     figure.key()

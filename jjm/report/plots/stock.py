@@ -47,7 +47,8 @@ def _catch(panel: Axes, fit: "Fit") -> dict[str, Any]:
     keys = keys if len(keys) > 1 else {}
     # The bars are the model's catch. Where that is not the reported one, the plot must not hide it.
     rows = fit.observations
-    reported = rows[rows["kind"] == "catch"].groupby("year")["observed"].sum().reindex(years).to_numpy(float)
+    totals = rows[(rows["kind"] == "catch") & rows["bin"].isna()]  # catches at age are numbers, not weights
+    reported = totals.groupby("year")["observed"].sum().reindex(years).to_numpy(float)
     if (shortfall := array(fit, "catch_shortfall", "fishery", "year")) is not None:
         reported = tops[-1] + shortfall.to_numpy().sum(axis=0)
     if (off := np.abs(reported - tops[-1]) > 0.03 * tops[-1].max()).any():
