@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import jjm
+from jjm.cli import main
 from jjm.models.state_space.model import StateSpace
 from tests.fixtures import state_space as truth
 
@@ -161,3 +163,33 @@ def test_recruits_can_scatter_like_those_of_chosen_years(example_fit):
     np.testing.assert_allclose(recruits[1:], np.exp(np.log(chosen).mean()), rtol=1e-8)
     with pytest.raises(jjm.InputError, match="recruitment_years: must be two or more of the years 1995-2025"):
         jjm.project(example_fit, options={"recruitment_years": "2020:2030"})
+
+
+def test_the_trigger_rule_lowers_f_in_proportion_to_ssb(example_fit):
+    rules = {"above": jjm.TriggerRule(1e3, fbar=0.25), "below": jjm.TriggerRule(1e6, fbar=0.25)}
+    projection = jjm.project(example_fit, rules=rules, years=1, replicates=200)
+    above, below = (series(projection, name, "fbar", "simulated")["estimate"].iloc[0] for name in rules)
+    ssb = example_fit.derived_values["ssb"][0, -1]
+    assert above == pytest.approx(0.25, rel=0.03)
+    assert below == pytest.approx(0.25 * ssb / 1e6, rel=0.1)
+
+
+def test_the_checks_and_the_report_run_from_the_command(example_fit, tmp_path):
+    folder = tmp_path / "stock"
+    jjm.save_fit(example_fit, folder)
+    for command, *flags in (
+        ["retro", "--peels", "2"],
+        ["hindcast", "--peels", "2"],
+        ["residuals"],
+        ["self-test", "--replicates", "4"],
+        ["project", "--interim", "f=1", "--fbar", "0.2", "--replicates", "100"],
+    ):
+        with pytest.raises(SystemExit) as stop:
+            main([command, str(folder), *flags, "--out", str(folder)])
+        assert not stop.value.code, command
+    with pytest.raises(SystemExit) as stop:
+        main(["report", str(folder)])
+    assert not stop.value.code
+    residuals = pd.read_csv(folder / "residuals.csv")["residual"].dropna()
+    assert len(residuals) > 250 and abs(residuals.mean()) < 0.2 and 0.85 < residuals.std() < 1.15
+    assert {"numbers", "f"} <= set(pd.read_csv(folder / "at_age.csv")["quantity"])
