@@ -44,9 +44,6 @@ class Estimable:
         return self.cv if self.prior else np.nan
 
 
-FREE_FIRST_F = Estimable(1.0, phase=1, prior=False)
-
-
 @dataclass(frozen=True)
 class Steps:
     """A random walk on the log scale, with a step in each listed year."""

@@ -1,6 +1,6 @@
 """Whether the data reject an unfished start: a likelihood-ratio test against fishing before the first year.
 
-That fishing is data to the objective, so the test compiles nothing. One evaluation gives the objective's
+That fishing is data to the objective, so the fit's own programs serve. One evaluation gives the objective's
 slope, which clears most fits. Only the others are fitted again.
 """
 
@@ -25,19 +25,19 @@ def review(fit: Findings) -> list[str]:
     early = setup.regimes.of_year.shape[1] - setup.fishing.shape[1]
     if setup.start != "unfished" or not early or not fit.converged or not fit.model.free.any():
         return []
-    model, x = _at_joint_minimum(fit)
-    base, warnings = float(_search(model, setup.early_f).evaluate(x).objective), []
+    model, x, warnings = fit.model, fit.estimate, []
+    base = _objective(model, setup.early_f, x)
     first_year = fit.model.coords["year"][0]
     for s, stock in enumerate(fit.model.coords["stock"]):
         pattern = _first_pattern(fit, s)
-        slope = (base - _search(model, SMALL_F * pattern).evaluate(x).objective) / SMALL_F
+        slope = (base - _objective(model, SMALL_F * pattern, x)) / SMALL_F
         # Fishing thins each early cohort by the F that it has met, as a low recruitment would.
         sigma_r = np.exp(model.layout.unflatten(x)["log_sigma_r"])
         sigma_r = sigma_r[setup.regimes.recruitment_set[setup.regimes.first[s]]]
         standard_error = np.linalg.norm(np.cumsum(pattern[s])[:early]) / sigma_r
         if not slope > SUSPICIOUS_SLOPE * standard_error:
             continue
-        gain, f = _gain(model, x, base, pattern)
+        gain, f = _gain(*_at_joint_minimum(fit, base), pattern)
         if gain > REJECTING_GAIN:
             warnings.append(
                 f"The data reject an unfished start for {stock}: an F of {f:g} before {first_year} already "
@@ -47,21 +47,29 @@ def review(fit: Findings) -> list[str]:
     return warnings
 
 
-def _at_joint_minimum(fit: Findings) -> tuple[Model, Vector]:
-    """The model and its minimum. Random effects are maximised over instead, with their variance held."""
+def _at_joint_minimum(fit: Findings, objective: float) -> tuple[Model, Vector, float]:
+    """The model, its minimum and objective. Random effects are searched over, with their variance held."""
     model = fit.model
     if not (model.random & model.free).any():
-        return model, fit.estimate
+        return model, fit.estimate, objective
     free = model.free.copy()
     for name in {"log_sigma_r", "autocorrelation"} & set(model.layout.names):
         free[model.layout.positions[name]] = False
     model = model.replace(start=fit.estimate, free=free)
-    return model, Search(model.problem, TOLERANCE).descend(fit.estimate, verify=False).point.x
+    point = Search(model.problem, TOLERANCE).descend(fit.estimate, verify=False).point
+    return model, point.x, float(point.objective)
 
 
-def _search(model: Model, early_f: Floats) -> Search:
-    setup = model.data["setup"]._replace(early_f=early_f)
-    return Search(model.replace(data={**model.data, "setup": setup}).problem, TOLERANCE)
+def _fished_before(model: Model, early_f: Floats) -> Model:
+    return model.replace(data={**model.data, "setup": model.data["setup"]._replace(early_f=early_f)})
+
+
+def _objective(model: Model, early_f: Floats, x: Vector) -> float:
+    """A plain fit has compiled the search's program. A marginal one has not, and takes a smaller one."""
+    model = _fished_before(model, early_f)
+    if (model.random & model.free).any():
+        return model.objective(x)
+    return float(Search(model.problem).evaluate(x).objective)
 
 
 def _first_pattern(fit: Findings, stock: int) -> Floats:
@@ -77,7 +85,7 @@ def _gain(model: Model, x: Vector, base: float, pattern: Floats) -> tuple[float,
     """The fall in the objective and the F that gives it. F rises until that rejects, or stops growing."""
     best = (0.0, 0.0)
     for f in TRIAL_F:
-        point = _search(model, f * pattern).descend(x, verify=False).point
+        point = Search(_fished_before(model, f * pattern).problem, TOLERANCE).descend(x, verify=False).point
         gain = base - float(point.objective)
         if not gain > best[0]:
             break

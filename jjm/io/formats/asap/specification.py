@@ -1,7 +1,7 @@
 """From the fields of an ASAP3 file to a catch-at-age specification. Its age classes become ages 1 to A."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,8 +12,7 @@ from jjm.io.files.text import StrPath, legible
 from jjm.io.formats.asap import support
 from jjm.io.formats.asap.fields import Fields
 from jjm.io.model_files.catch_at_age.checks import FieldPath, check_spec
-from jjm.io.model_files.catch_at_age.read import NO_GROWTH
-from jjm.io.model_files.catch_at_age.read_selectivity import in_blocks, unused_selectivity
+from jjm.io.model_files.catch_at_age.records import NO_GROWTH, in_blocks, unused_selectivity
 from jjm.io.tables.columns import clean, fold
 from jjm.models.catch_at_age import spec as s
 from jjm.models.spec import Floats, Ints
@@ -112,8 +111,8 @@ class _Builder:
         """The field that a pointer leads to."""
         return "weights", self.fields.choice(pointers, position, 1, self.fields.matrices.size) - 1
 
-    def block(self, name: str, field: str, k: int) -> str:
-        """Add the selectivity of a fleet's block or an index, and return its name."""
+    def block(self, name: str, field: str, k: int, unseen: Collection[int] = ()) -> str:
+        """Add a block or an index's selectivity, which is 0 at `unseen` ages, and return its name."""
         if name in self.blocks:
             return name
         fields, count = self.fields, self.ages.size
@@ -124,6 +123,8 @@ class _Builder:
         for row, (guess, phase, emphasis, cv) in enumerate(
             fields[field, k][first : first + rows].tolist(), first
         ):
+            if row + 1 in unseen:
+                guess, phase = 0.0, 0
             if emphasis < 0 and phase >= 1:
                 raise fields.error(f"λ is {emphasis:g}; it cannot be negative.", field, k, row, 2)
             values.append(_estimable(guess, PHASES["selectivity"] if phase >= 1 else 0, emphasis, cv))
@@ -222,7 +223,9 @@ class _Builder:
             selectivity = unused_selectivity(self.ages)
         else:
             label = name if not name.startswith("Block-") else f"Index {name}"
-            selectivity = in_blocks({fields.years[0]: self.block(label, "index selectivity", i)})
+            selectivity = in_blocks(
+                {fields.years[0]: self.block(label, "index selectivity", i, self.ages[~seen].tolist())}
+            )
 
         self.stated_whole(path, *field)
         self.stated_whole((*path, "month"), "index month", i)
@@ -296,7 +299,7 @@ class _Builder:
                 zip(self.years[changes].tolist(), sigma_factors[changes].tolist(), strict=True)
             ),
             likelihood_constants=fields.number("likelihood constants flag") == 1,
-            first_f=tuple(first_f) if any(it.prior for it in first_f) else (),
+            first_f=tuple(first_f) if any(it.prior or it.phase <= 0 for it in first_f) else (),
             first_numbers=tuple(fields["guess of first numbers"].tolist())
             if about_guesses or not estimated
             else (),
@@ -358,7 +361,7 @@ def read_asap(path: StrPath) -> s.CatchAtAgeSpec:
     builder = _Builder(fields)
     spec = builder.spec()
     try:
-        check_spec(spec, builder.locate)
+        check_spec(spec, builder.locate, general=True)
     except InputError as error:
         raise fields.tokens.reconsider(error) from None
     return spec

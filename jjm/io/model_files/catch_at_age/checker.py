@@ -18,8 +18,8 @@ HIGHEST_M = 20.0  # even a fixed one; next to nothing survives a year of it
 
 
 class Checker:
-    def __init__(self, spec: CatchAtAgeSpec, locate: Locate) -> None:
-        self.spec, self.locate = spec, locate
+    def __init__(self, spec: CatchAtAgeSpec, locate: Locate, general: bool) -> None:
+        self.spec, self.locate, self.general = spec, locate, general
         self.cautions: list[str] = []
 
     def require(self, condition: Any, path: FieldPath, cause: str) -> None:

@@ -5,25 +5,21 @@ model uses are checked, since real files hold placeholders in the others.
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from jjm.errors import InputWarning
 from jjm.io.files import limits
 from jjm.io.model_files.catch_at_age.checker import HIGHEST_M, SMALLEST, Checker, FieldPath, Locate
+from jjm.io.model_files.catch_at_age.fleet_checks import FleetChecks
 from jjm.io.model_files.catch_at_age.option_checks import OptionChecks
-from jjm.io.model_files.proportions import doubt_about_ageing_error, doubt_about_rows
+from jjm.io.model_files.proportions import doubt_about_ageing_error
 from jjm.models.catch_at_age.options import steepness_bounds
 from jjm.models.catch_at_age.spec import (
-    LOG_P3_BOUNDS,
     M_BOUNDS,
     M_OFFSET_BOUNDS,
+    STEEPNESS_BOUNDS,
     CatchAtAgeSpec,
-    Compositions,
-    Fishery,
-    Fleet,
-    Index,
     Stock,
 )
 
@@ -31,7 +27,6 @@ __all__ = ["FieldPath", "Locate", "check_spec"]
 
 _LEAST_AGES = 3
 _BIN_ROUNDING = 0.05  # the share by which rounding may make the gaps between equal bins differ
-_LEAST_CV = 1e-6  # ln(1 + cv²) is lost to rounding not far below
 
 
 def _as_path(path: FieldPath) -> tuple[None, str]:
@@ -39,8 +34,8 @@ def _as_path(path: FieldPath) -> tuple[None, str]:
 
 
 class _Checks(Checker):
-    def __init__(self, spec: CatchAtAgeSpec, locate: Locate) -> None:
-        super().__init__(spec, locate)
+    def __init__(self, spec: CatchAtAgeSpec, locate: Locate, general: bool) -> None:
+        super().__init__(spec, locate, general)
         self.has_lengths = any(len(fleet.lengths.years) for fleet in spec.fleets)
 
     def dimensions(self) -> None:
@@ -125,9 +120,10 @@ class _Checks(Checker):
 
     def sets(self) -> None:
         spec = self.spec
+        bounds = steepness_bounds(spec) if self.general else STEEPNESS_BOUNDS
         for number, recruitment in enumerate(spec.recruitment_sets):
             path: FieldPath = ("recruitment_sets", number)
-            self.estimable(recruitment.steepness, (*path, "steepness"), "steepness", steepness_bounds(spec))
+            self.estimable(recruitment.steepness, (*path, "steepness"), "steepness", bounds)
             self.estimable(recruitment.sigma_r, (*path, "sigma_r"), "σR")
             h = recruitment.steepness.value
             fits, span = {
@@ -241,160 +237,28 @@ class _Checks(Checker):
         fished = any(fishery.catch[:years].any() for fishery in spec.fisheries if fishery.stock == stock.name)
         self.require(fished, (*path, "name"), f"{stock.name} has no catch, so its size cannot be estimated.")
 
-    def compositions(self, rows: Compositions, path: FieldPath, what: str) -> None:
-        self.years(rows.years, (*path, "years"), ahead=path[0] == "indices")
-        self.positive(
-            rows.sample_size, (*path, "sample_size"), "the sample size", zero=True, years=rows.years
-        )
-        if len(rows.years):
-            self.positive(rows.values, (*path, "values"), f"a value of {what}", zero=True, years=rows.years)
-            for row in np.flatnonzero(rows.values.sum(axis=1) < SMALLEST).tolist():
-                cause = f"{what} in {rows.years[row]} is all zero. Leave out a year that has no sample."
-                self.require(False, (*path, "values", row), cause)
-            doubt = doubt_about_rows(rows.values, rows.years, what)
-            if doubt and self.spec.asap is None:  # ASAP's are cut to an index's ages, and sum to anything
-                self.caution((*path, "values"), doubt)
 
-    def selectivity(self, fleet: Fleet, home: FieldPath) -> None:
-        spec, record, path = self.spec, fleet.selectivity, (*home, "selectivity")
-        size = {"coefficients": len(spec.ages), "logistic": 2, "double_logistic": 3, "blocks": 0}[record.form]
-        self.same_length(record.start, size, (*path, "start"), "starting values")
-        ties = 0 if record.independent or record.form == "blocks" else len(record.change_years)
-        self.same_length(record.change_sd, ties, (*path, "change_sd"), "standard deviations")
-        if record.form in ("coefficients", "double_logistic"):
-            self.require(
-                record.flat_after is not None and spec.first_age <= record.flat_after <= spec.last_age,
-                (*path, "flat_after"),
-                f"selectivity must be flat after an age from {spec.first_age} to {spec.last_age}.",
-            )
-        if fleet.shares is not None:
-            kind, name = fleet.shares
-            source = self.known(
-                name, spec.fisheries if kind == "fishery" else spec.indices, (*home, "shares"), kind
-            )
-            cause = f"{name} has no selectivity of its own. Name the fleet that has it."
-            self.require(source.shares is None, (*home, "shares"), cause)
-        if record.phase > 0:
-            self.change_years(record.change_years, (*path, "change_years"))
-            if record.form in ("coefficients", "logistic" if isinstance(fleet, Index) else "double_logistic"):
-                what = "the sd of the selectivity change"
-                self.positive(record.change_sd, (*path, "change_sd"), what, years=record.change_years)
-            if record.form == "coefficients":
-                self.positive(record.curvature, (*path, "curvature"), "the curvature penalty")
-                self.positive(record.dome, (*path, "dome"), "the dome penalty")
-        if fleet.shares is None and record.form != "blocks":
-            self.selectivity_start(fleet, (*path, "start"))
-
-    def selectivity_start(self, fleet: Fleet, path: FieldPath) -> None:
-        record, is_index = fleet.selectivity, isinstance(fleet, Index)
-        start, estimated = record.start, record.phase > 0
-        if record.form == "coefficients":
-            used = start[: (record.flat_after or 0) - self.spec.first_age + 1]
-            self.positive(used, path, "a selectivity", zero=True)
-            self.require(estimated or any(used), path, "the fixed selectivity is zero at every age.")
-        elif record.form == "logistic":
-            self.positive(start[0], (*path, 0), "the slope")
-            top = len(self.spec.ages)
-            cause = f"the age at 50% starts at {start[1]:g}, outside its bounds of 0 and {top}."
-            self.require(not (is_index and estimated) or 0 <= start[1] <= top, (*path, 1), cause)
-        else:
-            for position in (0, 2) if is_index else (0, 1, 2):
-                self.positive(start[position], (*path, position), f"p{position + 1}")
-            cause = f"p3 starts at {start[2]:g}, outside its bounds of exp(±{LOG_P3_BOUNDS[1]:g})."
-            self.require(
-                is_index or not estimated or abs(np.log(start[2])) <= LOG_P3_BOUNDS[1], (*path, 2), cause
-            )
-
-    def fleet(
-        self, fleet: Fleet, path: FieldPath, observed: Any, ages: tuple[int, int] | None = None
-    ) -> None:
-        """The fleet's weights are used in the years `observed`, at these ages."""
-        spec = self.spec
-        self.known(fleet.stock, spec.stocks, (*path, "stock"), "stock")
-        self.compositions(fleet.ages, (*path, "ages"), "the age composition")
-        self.compositions(fleet.lengths, (*path, "lengths"), "the length composition")
-        if not spec.growth_curve_weights:
-            at = (*path, "weight")
-            years = spec.first_year + np.arange(len(fleet.weight))
-            used = np.isin(years, np.minimum(observed, years[-1]))[:, None] & spec.within(ages)
-            self.positive(fleet.weight, at, "a weight", zero=True, years=years, used=used)
-            for row in np.flatnonzero(
-                used.any(axis=1) & (np.sum(fleet.weight, axis=1, where=used) < SMALLEST)
-            ).tolist():
-                self.require(False, (*at, row), f"the weights in {years[row]} are all zero.")
-        self.positive(fleet.emphasis, (*path, "emphasis"), "the emphasis", zero=True)
-        self.selectivity(fleet, path)
-
-    def percentages(self, cv: Any, path: FieldPath) -> None:
-        if doubt := limits.doubt_about_cvs(cv):
-            self.caution(path, doubt)
-
-    def fishery(self, fishery: Fishery, path: FieldPath) -> None:
-        years, fished = self.spec.years, fishery.catch > 0
-        self.positive(fishery.catch, (*path, "catch"), "the catch", zero=True, years=years)
-        self.positive(fishery.catch_cv, (*path, "catch_cv"), "the CV of the catch", years=years, used=fished)
-        for row in np.flatnonzero(fished & (fishery.catch_cv < _LEAST_CV)).tolist():
-            self.require(False, (*path, "catch_cv", row), f"the CV in {years[row]} is below {_LEAST_CV:g}.")
-        self.percentages(fishery.catch_cv[fished], (*path, "catch_cv"))
-        self.fleet(fishery, path, years[fished])
-
-    def index(self, index: Index, path: FieldPath) -> None:
-        spec = self.spec
-        self.years(index.years, (*path, "years"), ahead=True)
-        self.month(index.month, (*path, "month"))
-        self.positive(index.values, (*path, "values"), "the index", years=index.years)
-        self.positive(index.se, (*path, "se"), "the standard error", years=index.years)
-        for row in np.flatnonzero(index.se < _LEAST_CV * index.values).tolist():
-            cause = f"the standard error in {index.years[row]} is below {_LEAST_CV:g} of the index."
-            self.require(False, (*path, "se", row), cause)
-        self.percentages(index.se / index.values, (*path, "se"))
-        self.estimable(index.q, (*path, "q"), "q")
-        self.estimable(index.q_power, (*path, "q_power"), "the power of q")
-        self.steps(index.q_steps, (*path, "q_steps"), "q")
-        if index.shares is None and index.selectivity.form == "coefficients":
-            for end, (age, low) in enumerate(
-                zip(index.q_ages, (spec.first_age, index.q_ages[0]), strict=True)
-            ):
-                cause = f"q age {age} is outside the range from {low} to {spec.last_age}."
-                self.require(low <= age <= spec.last_age, (*path, "q_ages", end), cause)
-        self.fleet(index, path, index.years, index.age_range)
-
-    def zero_catches(self) -> None:
-        years = len(self.spec.years) - self.spec.peel
-        zeros = np.argwhere([fishery.catch[:years] == 0 for fishery in self.spec.fisheries]).tolist()
-        if zeros:
-            difference = "the official program's penalty on such years, which shrinks the stock, is left out."
-            if self.spec.asap is not None:
-                difference = (
-                    "ASAP cannot reach zero, and its bounds on F distort its fit, so its results will differ."
-                )
-            self.caution(
-                ("fisheries", zeros[0][0], "catch", zeros[0][1]),
-                f"{len(zeros)} catch{'es are' if len(zeros) > 1 else ' is'} zero. "
-                f"F is set to exactly zero there; {difference}",
-            )
-
-
-def check_spec(spec: CatchAtAgeSpec, locate: Locate = _as_path) -> None:
+def check_spec(spec: CatchAtAgeSpec, locate: Locate = _as_path, *, general: bool = False) -> None:
     """Raise an `InputError` for the first fault; without one, give an `InputWarning` for each caveat.
 
     `locate` turns a field's path into the file and the place in it. A path may end in positions within a
     list or matrix, or stop at a whole one. The shapes of the data arrays are the reader's business.
+    Unless the model is `general`, an index's years and steepness have the limits of a control file.
     """
-    checks = _Checks(spec, locate)
+    checks = _Checks(spec, locate, general)
     checks.dimensions()
     checks.names()
     checks.measurement()
-    options = OptionChecks(spec, locate)
+    fleets, options = FleetChecks(spec, locate, general), OptionChecks(spec, locate, general)
     options.age_ranges()
     for number, fishery in enumerate(spec.fisheries):
-        checks.fishery(fishery, ("fisheries", number))
+        fleets.fishery(fishery, ("fisheries", number))
     for number, index in enumerate(spec.indices):
-        checks.index(index, ("indices", number))
+        fleets.index(index, ("indices", number))
     checks.sets()
     for number, stock in enumerate(spec.stocks):
         checks.stock(stock, ("stocks", number))
-    checks.zero_catches()
+    fleets.zero_catches()
     options.run()
-    for caution in checks.cautions + options.cautions:
+    for caution in checks.cautions + fleets.cautions + options.cautions:
         warnings.warn(caution, InputWarning, stacklevel=3)

@@ -12,14 +12,13 @@ from jjm.io.model_files.catch_at_age import schema
 from jjm.io.model_files.catch_at_age.checks import FieldPath, check_spec
 from jjm.io.model_files.catch_at_age.data import Data
 from jjm.io.model_files.catch_at_age.read_selectivity import SelectivityReader, one_for_each
+from jjm.io.model_files.catch_at_age.records import NO_GROWTH
 from jjm.io.model_files.source import Key, ModelFile
 from jjm.models.catch_at_age import spec as s
 
 SET_KINDS = ("recruitment", "growth", "mortality")
 _KIND_OF = {"fisheries": "fishery", "indices": "index"}
-# Stands in where no length is ever computed, since a specification always has a growth set.
-NO_GROWTH = s.GrowthSet("none", *map(s.Estimable, (100.0, 0.2, 10.0, 0.1)))
-_FREE_Q = s.Estimable(1.0, phase=1, prior=False)
+_ESTIMATED = s.Estimable(1.0, phase=1, prior=False)
 _KEY_OF_FIELD: dict[str | int, Key] = {
     "m": ("M",),
     "change_ages": ("by_age", "from_age"),
@@ -158,7 +157,7 @@ class _Reader:
         for name in table.first_f:
             self.choose(name, self.file.fisheries, None, "fishery", ("asap", "first_f", name))
         first_f = [
-            table.first_f[name].estimable() if name in table.first_f else s.FREE_FIRST_F
+            table.first_f[name].estimable() if name in table.first_f else _ESTIMATED
             for name in self.file.fisheries
         ]
         lists: dict[str, Any] = {
@@ -235,7 +234,7 @@ class _Reader:
             **self.data.observations(path, key, table),
             **self.fleet(path, key, table, stocks),
             month=table.month,
-            q=table.q.estimable() if table.q else _FREE_Q,
+            q=table.q.estimable() if table.q else _ESTIMATED,
             q_power=table.q_power.estimable() if table.q_power else s.Estimable(1.0),
             q_steps=_steps(table.q_steps),
             q_ages=table.q_ages.ends if table.q_ages else ages,
@@ -302,5 +301,5 @@ class _Reader:
 def read_spec(file: schema.CatchAtAgeFile, source: ModelFile) -> s.CatchAtAgeSpec:
     reader = _Reader(file, source)
     spec = reader.spec()
-    check_spec(spec, reader.locate)
+    check_spec(spec, reader.locate, general=True)
     return spec

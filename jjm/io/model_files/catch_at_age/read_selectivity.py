@@ -6,6 +6,7 @@ import numpy as np
 
 from jjm.errors import InputWarning, suggest
 from jjm.io.model_files.catch_at_age import schema
+from jjm.io.model_files.catch_at_age.records import in_blocks, unused_selectivity
 from jjm.io.model_files.source import Key, ModelFile
 from jjm.models.catch_at_age import spec as s
 
@@ -21,16 +22,6 @@ _KEYS_OF_FORM = {
 }
 _KEYS_OF_BLOCK = {"at_age": _AT_AGE, "logistic": {"age_50", "width"}}
 _START_AT_AGE = 0.5
-
-
-def unused_selectivity(ages: np.ndarray) -> s.Selectivity:
-    """The record of a fleet that takes another's selectivity and states none of its own."""
-    return s.Selectivity("coefficients", (1.0,) * len(ages), -1, int(ages[-1]))
-
-
-def in_blocks(names: dict[int, str]) -> s.Selectivity:
-    """The record of a fleet that uses these blocks, each from its year on."""
-    return s.Selectivity("blocks", (), 1, change_years=tuple(names)[1:], blocks=tuple(names.values()))
 
 
 def one_for_each(sd: float | list[float], years: list[int]) -> tuple[float, ...]:

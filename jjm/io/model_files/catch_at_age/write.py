@@ -10,7 +10,7 @@ import pandas as pd
 from jjm.io.files.atomic import csv_text
 from jjm.io.model_files.catch_at_age import schema
 from jjm.io.model_files.catch_at_age.read import SET_KINDS
-from jjm.io.model_files.catch_at_age.read_selectivity import unused_selectivity
+from jjm.io.model_files.catch_at_age.records import unused_selectivity
 from jjm.io.model_files.source import FORMAT
 from jjm.io.model_files.writing import Section, ranges, toml_text
 from jjm.io.tables.columns import fold
