@@ -13,13 +13,14 @@ def _report(bench: Bench, name: str, source: object, official: float | None) -> 
     about = json.loads((out / "sampling.json").read_text("utf-8"))
     table = pd.read_csv(out / "posterior.csv")
     series = table[table["name"].str.match(r"(ssb|recruitment)\[")]
-    ratio = f", {timing.seconds / official:.2f} times one official fit" if official else ""
+    ratio = f", {timing.seconds / official:.2f} times one official fit (aim: 0.5)" if official else ""
     print(
         f"{name}, empty cache, fit included: {timing.seconds:.0f} s{ratio}, {timing.megabytes:.0f} MB\n"
         f"  {about['chains']} chains of {about['draws']} draws, {about['gradients']:,} gradients, "
         f"{about['divergences']} divergences; {'converged' if about['converged'] else 'NOT converged'}\n"
         f"  {about['parameters']} parameters: bulk ESS from {about['min_ess_bulk']:.0f}, "
-        f"R-hat to {about['max_rhat'] or float('nan'):.4f}\n"
+        f"tail ESS from {about['min_ess_tail']:.0f} (aim: 400), "
+        f"R-hat to {about['max_rhat'] or float('nan'):.4f} (aim: 1.01)\n"
         f"  SSB and recruitment: bulk ESS from {series['ess_bulk'].min():.0f}, "
         f"R-hat to {series['rhat'].max():.4f}",
         *(f"  {warning}" for warning in about["warnings"]),

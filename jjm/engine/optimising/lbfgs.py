@@ -28,6 +28,11 @@ MOST_TRIALS = 50
 _HISTORY = ("diff_params_memory", "diff_updates_memory", "weights_memory")  # fields of Optax's state
 
 
+def panels_of(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+    """An upper triangular matrix as rows from the diagonal on, which halves a product's work."""
+    return tuple(np.ascontiguousarray(matrix[i : i + PANEL, i:]) for i in range(0, len(matrix), PANEL))
+
+
 def panel_product(panels: tuple[jax.Array, ...], vector: jax.Array, axis: int) -> jax.Array:
     """A vector's product along one axis of a matrix that is held as rows from the diagonal on."""
     vector, parts = vector.astype(panels[0].dtype), []
@@ -61,10 +66,7 @@ class Whitener(NamedTuple):
         return cls(scale, jax.device_put(np.zeros((size, size), cls.precision(size))), np.False_)
 
     def in_panels(self) -> "Whitener":
-        """With an upper triangular matrix as rows from the diagonal on, which halves a product's work."""
-        matrix = np.asarray(self.matrix)
-        panels = [np.ascontiguousarray(matrix[i : i + PANEL, i:]) for i in range(0, len(matrix), PANEL)]
-        return self._replace(matrix=tuple(panels))
+        return self._replace(matrix=panels_of(np.asarray(self.matrix)))
 
     def _times(self, vector: jax.Array, axis: int) -> jax.Array:
         def product(vector: jax.Array) -> jax.Array:

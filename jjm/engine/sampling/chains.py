@@ -19,6 +19,10 @@ from jjm.errors import InputError
 
 Records = dict[str, Any]  # arrays [chain, draw, ...]
 
+MANY = 200  # dimensions, above which a U-turn no longer shows any one slow direction
+HALF_ORBIT = 2.6  # a little short of π, which is better than a path of twice the steps
+LEAST_DEPTH = 3
+
 
 def _tuning(log_step: float) -> tuple[Any, ...]:
     """Dual averaging's first state: the iterate, its mean, the mean error, the count and the centre."""
@@ -37,7 +41,7 @@ class Chains:
         chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
         self.devices = [] if chosen or self.lockstep else jax.local_devices()[:count]
         self.log_step = float(np.log(0.5 * self.size**-0.25))
-        self.gradients = 0
+        self.gradients, self.depth, self.near_normal = 0, max_depth, False
         self.edges: list[list[Any]] = [[] for _ in range(count)]  # where each chain's kept draws diverged
         self._use(metric)
         self.states = [self._dispersed(chain) for chain in range(count)]
@@ -83,6 +87,17 @@ class Chains:
             self._use(before)
             self.states = states
 
+    def limit_depth(self, depths: np.ndarray) -> None:
+        """Given some trees' depths, end later paths after half an orbit if the posterior is nearly normal.
+
+        In many dimensions all paths then turn at the same length. Where a tree just misses that, each
+        doubling closes an orbit, and the test for a U-turn can miss again until the greatest depth.
+        """
+        needed = int(np.ceil(np.log2(1 + HALF_ORBIT / np.exp(self.log_step))))
+        self.near_normal |= self.size > MANY and bool(np.quantile(depths, 0.75) <= needed + 1)
+        if self.near_normal:
+            self.depth = int(np.clip(needed, min(LEAST_DEPTH, self.max_depth), self.max_depth))
+
     def run(
         self, count: int, keep: tuple[str, ...], report: Callable[[float], None], tune_to: float | None = None
     ) -> Records:
@@ -95,7 +110,7 @@ class Chains:
         def together(chains: list[int]) -> None:
             while done[chains[0]] < count and not stop.is_set():
                 more = min(BLOCK, count - done[chains[0]])
-                settings = Settings(*map(np.asarray, (more, tune_to is not None, tune_to or 0.0)))
+                settings = Settings(*map(np.asarray, (more, tune_to is not None, tune_to or 0.0, self.depth)))
                 for chain, (state, records) in zip(chains, self._advance(chains, settings), strict=True):
                     self.states[chain] = state
                     parts[chain].append({name: records[name][:more] for name in keep})

@@ -16,6 +16,7 @@ with warnings.catch_warnings():
 
 LEAST_ESS = 400
 MOST_RHAT = {"parameter": 1.02, "derived": 1.01}  # by chance alone, some of a thousand parameters pass 1.01
+AIM_RHAT = 1.01  # for all, where the number of draws is left open
 NAMED = 5
 
 
@@ -26,21 +27,32 @@ def varies(draws: Any) -> Any:
         return np.isfinite(flat).all(axis=0) & (np.ptp(flat, axis=0) > 1e-13 * np.abs(flat).max(axis=0))
 
 
-def summarise(draws: Any, names: Sequence[str], kinds: Sequence[str]) -> pd.DataFrame:
-    """One row for each column of `draws` [chain, draw, columns]. A constant has no diagnostics."""
-    flat, moving = draws.reshape(-1, draws.shape[-1]), varies(draws)
+def checks(draws: np.ndarray) -> np.ndarray:
+    """Bulk ESS, tail ESS and R-hat [3, columns] of `draws` [chain, draw, columns]. A constant has none."""
+    moving, found = varies(draws), np.full((3, draws.shape[-1]), np.nan)
+    if not moving.any():
+        return found
     if len(draws) == 1:  # R-hat needs two chains, so one is compared with its other half
         draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[-1])
     data = xr.Dataset({"x": (("column", "chain", "draw"), np.moveaxis(draws, -1, 0)[moving])})
-    checks = np.full((3, len(names)), np.nan)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)
-        if moving.any():
-            sizes = arviz.ess(data, method="bulk"), arviz.ess(data, method="tail", prob=(0.05, 0.95))
-            checks[:, moving] = [each["x"].values for each in (*sizes, arviz.rhat(data))]
+        sizes = arviz.ess(data, method="bulk"), arviz.ess(data, method="tail", prob=(0.05, 0.95))
+        found[:, moving] = [each["x"].values for each in (*sizes, arviz.rhat(data))]
+    return found
+
+
+def summarise(
+    draws: Any, names: Sequence[str], kinds: Sequence[str], checked: np.ndarray | None = None
+) -> pd.DataFrame:
+    """One row for each column of `draws`. `checked` has any known `checks` of the first columns."""
+    flat, checked = draws.reshape(-1, draws.shape[-1]), np.zeros((3, 0)) if checked is None else checked
+    if checked.shape[1] < len(names):
+        checked = np.concatenate([checked, checks(draws[..., checked.shape[1] :])], axis=1)
+    with np.errstate(all="ignore"):
         columns = {"name": names, "kind": kinds, "mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1)}
         columns |= dict(zip(("q5", "q50", "q95"), np.quantile(flat, [0.05, 0.5, 0.95], axis=0), strict=True))
-    return pd.DataFrame(columns | dict(zip(("ess_bulk", "ess_tail", "rhat"), checks, strict=True)))
+    return pd.DataFrame(columns | dict(zip(("ess_bulk", "ess_tail", "rhat"), checked, strict=True)))
 
 
 def _judged(table: pd.DataFrame) -> pd.DataFrame:
@@ -54,6 +66,13 @@ def shortfall(table: pd.DataFrame) -> float:
     """How many times as many draws the diagnostics ask for. R-hat's excess falls as one over their number."""
     rows = _judged(table)
     return float(max(rows["excess"].max(), LEAST_ESS / max(rows["ess_bulk"].min(), 1e-9)))
+
+
+def short_of_aim(table: pd.DataFrame) -> float:
+    """As `shortfall`, for the stricter limits to which drawing goes on by default."""
+    rows = _judged(table)
+    tail = rows.loc[rows["kind"] == "parameter", "ess_tail"].min()
+    return float(np.nanmax([shortfall(table), (rows["rhat"].max() - 1) / (AIM_RHAT - 1), LEAST_ESS / tail]))
 
 
 def _worst(rows: pd.DataFrame, column: str, form: str) -> str:

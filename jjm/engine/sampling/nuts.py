@@ -29,9 +29,10 @@ class Settings(NamedTuple):
     count: Any  # transitions to make, at most BLOCK
     adapt: Any  # whether to tune the step size
     target_accept: Any
+    depth: Any  # of a tree, at most the program's `max_depth`
 
 
-@program(static_argnums=(0,))
+@program(static_argnums=(0,), one_thread=True)
 def advance(
     max_depth: int, target: Target, state: State, settings: Settings, key: jax.Array
 ) -> tuple[State, dict[str, Any]]:
@@ -54,7 +55,14 @@ def advance(
         step_size = jnp.exp(state.tuning[0]) * jitters[i]
         start = (state.z, momenta[i], state.potential, (state.potential, state.gradient, jnp.zeros(3, int)))
         tree = build_tree(
-            integrate, euclidean_kinetic_energy, start, jnp.ones(size), step_size, keys[i], 1000.0, max_depth
+            integrate,
+            euclidean_kinetic_energy,
+            start,
+            jnp.ones(size),
+            step_size,
+            keys[i],
+            1000.0,
+            (settings.depth, max_depth),
         )
         gradients, divided, stopped = tree.z_left_grad[2] + tree.z_right_grad[2]
         accepted = tree.sum_accept_probs / tree.num_proposals

@@ -10,6 +10,8 @@ import numpy as np
 
 from jjm.engine import fitting
 from jjm.engine.compiling import devices
+from jjm.engine.compiling.runtime import in_background
+from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.model import Model
 from jjm.engine.optimising.search import Progress
 from jjm.engine.optimising.threads import one_blas_thread
@@ -83,7 +85,8 @@ def sample(
 
     Args:
         fit: Where the chains start. A model is fitted first.
-        draws: In each chain. By default 1,000, and then more until the diagnostics pass, up to 5,000.
+        draws: In each chain. By default 1,000, and then more until every R-hat is at most 1.01 and every
+            parameter's bulk and tail ESS at least 400, up to 5,000.
         warmup: Transitions to tune on and discard. By default 300, or 1,000 with no usable Hessian.
         target_accept: A higher rate takes smaller steps.
         max_depth: A path has fewer than 2 to this power steps.
@@ -125,6 +128,7 @@ def draw(
         report("Hessian")
         first, usable = metric.from_hessian(fit, target)
         report("compiling")
+        in_background(groups.describe, fit, fit.estimate[None, None, model.free], np.random.default_rng(0))
         chains = Chains(target, first, options.chains, options.seed, options.max_depth, lockstep)
         start = "hessian" if usable else "adaptation"
         warmup = WARMUP[start] if options.warmup is None else options.warmup
@@ -132,7 +136,11 @@ def draw(
     datasets, table = _keep_drawing(fit, chains, options, report)
     settings = {"warmup": warmup, "metric": start, "step_size": float(np.exp(chains.log_step))}
     settings |= {name: getattr(options, name) for name in ("target_accept", "max_depth", "seed")}
-    settings |= {"gradients": chains.gradients, **({"powers": dict(powers)} if powers else {})}
+    settings |= {
+        "depth_limit": chains.depth,
+        "gradients": chains.gradients,
+        **({"powers": dict(powers)} if powers else {}),
+    }
     if edges := [point for each in chains.edges for point in each]:
         settings["diverged_at"] = diagnostics.furthest(table, edges)
     sizes = tuple(datasets["posterior"].sizes[dim] for dim in groups.SAMPLE)
@@ -159,12 +167,19 @@ def _warm_up(chains: Chains, count: int, trust: float, accept: float, report: Pr
     tell, done = _in_tenths(report, "warm-up"), 0
     for length, learn in [(first, False), *((each, each >= 15) for each in windows), (last, False)]:
         if length:
-            keep = ("z", "gradient") if learn else ()
+            keep = ("tree_depth", "z", "gradient") if learn else ("tree_depth",)
             seen = chains.run(length, keep, lambda s, a=done, b=length: tell((a + s * b) / count), accept)  # type: ignore[misc]
+            chains.limit_depth(seen["tree_depth"])
             done += length
         if learn:
-            z, gradient = (seen[name].reshape(-1, chains.size) for name in keep)
+            z, gradient = (seen[name].reshape(-1, chains.size) for name in keep[1:])
             chains.change_metric(metric.adapted(chains.metric, z, gradient, trust * chains.size))
+
+
+def _in_table_order(model: Model) -> Indices:
+    """Which free element each parameter's row of the table shows. A shared one has several rows."""
+    at = np.concatenate([positions.ravel() for positions in model.layout.positions.values()])
+    return (np.cumsum(model.free) - 1)[at[model.free[at]]]
 
 
 def _keep_drawing(fit: Fit, chains: Chains, options: Options, report: Progress) -> tuple[dict[str, Any], Any]:
@@ -176,12 +191,19 @@ def _keep_drawing(fit: Fit, chains: Chains, options: Options, report: Progress) 
             wanted - done, ("values", *STATS), _in_tenths(report, f"draws {done + 1} to {wanted}")
         )
         report("derived quantities and diagnostics")
-        new["described"] = groups.describe(fit, new["values"], generator)
+        values = new["values"] if kept is None else np.concatenate([kept["values"], new["values"]], axis=1)
+        # ArviZ keeps Python busy and compiled code does not, so the two go side by side.
+        described = in_background(groups.describe, fit, new["values"], generator)
+        checked = diagnostics.checks(values)[:, _in_table_order(fit.model)]
+        new["described"] = described.result()
         kept = new if kept is None else jax.tree.map(lambda *each: np.concatenate(each, axis=1), kept, new)
         data, done = groups.posterior(fit, kept["values"], kept["described"]["derived"]), wanted
-        table = diagnostics.summarise(*columns(fit, data))
-        short = diagnostics.shortfall(table)
-        if options.draws or short <= 1 or done >= MOST_DRAWS or short * done > HOPELESS * MOST_DRAWS:
+        table = diagnostics.summarise(*columns(fit, data), checked)
+        short, hopeless = (
+            diagnostics.short_of_aim(table),
+            diagnostics.shortfall(table) * done > HOPELESS * MOST_DRAWS,
+        )
+        if options.draws or short <= 1 or done >= MOST_DRAWS or hopeless:
             rest = groups.others(fit, kept["described"], {name: kept[name] for name in STATS})
             return {"posterior": data, **rest}, table
         wanted = min(100 * int(np.ceil(done * np.clip(1.15 * short, 1.25, 2.0) / 100)), MOST_DRAWS)

@@ -12,12 +12,11 @@ from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.observations import Distribution, weighted_loss
 from jjm.engine.definition.problem import Named, Problem
 from jjm.engine.optimising.curvature import Matrix
-from jjm.engine.optimising.lbfgs import Whitener
+from jjm.engine.optimising.lbfgs import Whitener, panel_product, panels_of
 from jjm.engine.results.result import Fit
 from jjm.engine.sampling.ridge import Ridge
 from jjm.engine.sampling.support import Support
 
-PANEL = 256
 PRIOR = "prior"
 
 
@@ -44,7 +43,7 @@ class Target(NamedTuple):
     ridge: Ridge | None = None
     centre: Any = None  # [free]
     scale: Any = None  # [free]
-    panels: tuple[Any, ...] = ()  # the upper triangular root, PANEL rows at a time from the diagonal on
+    panels: tuple[Any, ...] = ()  # the upper triangular root, as rows from the diagonal on
 
     @classmethod
     def of(cls, fit: Fit, powers: Mapping[str, float]) -> "Target":
@@ -63,20 +62,13 @@ class Target(NamedTuple):
         """
         scale = np.linalg.norm(root, axis=1)
         unit = (root / scale[:, None]).astype(Whitener.precision(scale.size))
-        panels = tuple(np.ascontiguousarray(unit[i : i + PANEL, i:]) for i in range(0, scale.size, PANEL))
-        return self._replace(centre=centre, scale=scale, panels=panels)
+        return self._replace(centre=centre, scale=scale, panels=panels_of(unit))
 
     def coordinates(self, z: jax.Array) -> jax.Array:
-        z = z.astype(self.panels[0].dtype)
-        rows = [jnp.dot(panel, z[i * PANEL :], precision="highest") for i, panel in enumerate(self.panels)]
-        return self.centre + self.scale * jnp.concatenate(rows)
+        return self.centre + self.scale * panel_product(self.panels, z, 1)
 
     def _whitened(self, gradient: jax.Array) -> jax.Array:
-        pieces = jnp.split(
-            (self.scale * gradient).astype(self.panels[0].dtype), list(range(PANEL, gradient.size, PANEL))
-        )
-        rows = [jnp.dot(*pair, precision="highest") for pair in zip(pieces, self.panels, strict=True)]
-        return jnp.asarray(sum(jnp.pad(row, (i * PANEL, 0)) for i, row in enumerate(rows)), dtype=float)
+        return panel_product(self.panels, self.scale * gradient, 0)
 
     def _vector(self, values: jax.Array) -> tuple[jax.Array, Any]:
         x = self.x.at[self.at].set(values, unique_indices=True, mode="promise_in_bounds")

@@ -49,7 +49,7 @@ def test_a_run_that_fails_or_ends_early_holds_up_no_other(monkeypatch):
         def sampled(meeting):
             state, target = 0.0, np.array(step)
             for _ in range(calls):
-                state = meeting.advance(lockstep.Call(1, target, state, Settings(1, 0, 0), np.zeros(2)))[0]
+                state = meeting.advance(lockstep.Call(1, target, state, Settings(1, 0, 0, 1), np.zeros(2)))[0]
             if fails:
                 raise ZeroDivisionError
             return state

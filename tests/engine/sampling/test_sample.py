@@ -15,6 +15,7 @@ from scipy.integrate import cumulative_trapezoid
 
 import jjm
 from jjm.cli import main
+from jjm.engine.optimising.lbfgs import PANEL
 from jjm.engine.sampling import metric, target
 from jjm.engine.sampling.diagnostics import arviz
 from jjm.engine.sampling.leapfrog import Phase, divided_step
@@ -172,7 +173,7 @@ def test_a_divided_step_comes_back_the_same_way():
 
 
 def test_panels_and_jacobian_give_the_gradient():
-    size, random = 2 * target.PANEL + 9, np.random.default_rng(1)
+    size, random = 2 * PANEL + 9, np.random.default_rng(1)
     lower, upper = np.resize([-np.inf, -1, -np.inf, -2], size), np.resize([np.inf, np.inf, 2, 3], size)
     model = jjm.Model(lambda p, _: jnp.sum(jnp.cosh(p)), np.zeros(size), bounds={"p": (lower, upper)})
     root, z = np.triu(random.normal(size=(size, size))) / 60, random.normal(size=size)
@@ -267,3 +268,14 @@ def test_chains_spread_over_devices():
     subprocess.run(
         [sys.executable, "-c", ON_DEVICES], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True
     )
+
+
+@pytest.mark.slow
+def test_a_large_normal_posterior_takes_short_paths_and_is_drawn_until_every_rhat_is_small():
+    sd = np.geomspace(0.1, 10, 300)
+    posterior = jjm.sample(jjm.Model(lambda p, data: 0.5 * jnp.sum((p / data) ** 2), np.ones(300), sd))
+    about, table = posterior.diagnostics, posterior.table
+    assert about["depth_limit"] <= 4 and posterior.sample_stats["n_steps"].mean() < 16
+    assert about["max_rhat"] <= 1.01 and min(about["min_ess_bulk"], about["min_ess_tail"]) >= 400
+    np.testing.assert_allclose(table["sd"], sd, rtol=0.08)
+    np.testing.assert_allclose(table["rhat"], arviz.rhat(posterior)["p"], rtol=1e-12)
