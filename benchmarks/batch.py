@@ -1,4 +1,4 @@
-"""Whole processes: the M × steepness grid beside the official program, ten peels, and 1,000 cells."""
+"""Whole processes: the M × steepness grid beside the official program, ten peels, and large grids."""
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -9,11 +9,13 @@ from time import perf_counter
 
 import pandas as pd
 
+import jjm
 from benchmarks.common import Bench, Timing
 from jjm.io.formats.jjm import read_control, read_par, write_control
 
 CASE = "h1_1.07"
 SMALL_CASE = Path(__file__).parents[1] / "tests" / "official" / "small.ctl"
+AGREEMENT = 1e-4  # between a cell's objective and a separate fit's
 RECORDED_CELL_SECONDS = 65.0  # the official program with -nohess, on one core of a 2-core AMD EPYC
 OFFICIAL_CELLS = [(0.20, 0.5), (0.38, 0.95), (0.26, 0.8), (0.32, 0.6)]
 
@@ -22,7 +24,8 @@ def run(bench: Bench) -> None:
     control, cache = SMALL_CASE if bench.small else bench.case(CASE), bench.folder()
     cold, table = _grid(bench, control, cache, 10, 10)
     warm, _ = _grid(bench, control, cache, 10, 10)
-    official = len(table) * _official_seconds_a_cell(bench, control, table)
+    a_cell = _official_seconds_a_cell(bench, control, table)
+    official = len(table) * a_cell
     print(f"official program, scaled to {len(table)} cells on {cpu_count()} cores: {official:.0f} s")
     for title, timing in (("empty cache", cold), ("second run", warm)):
         print(f"grid, {title}: {timing.seconds:.1f} s, {official / timing.seconds:.0f}x faster (aim: 100x)")
@@ -35,11 +38,29 @@ def run(bench: Bench) -> None:
         f"{retro.seconds / fit.seconds:.2f}x as long (aim: under 2x)"
     )
 
-    large, cells = _grid(bench, control, cache, *((12, 10) if bench.small else (40, 25)))
-    print(
-        f"{len(cells):,} cells: {large.seconds:.1f} s, {large.seconds / warm.seconds:.1f}x as long "
-        f"(aim: at most {len(cells) / len(table):g}x), {large.megabytes:.0f} MB (aim: under 2,048)"
-    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = jjm.load(control)
+    for rows, columns in [(12, 10)] if bench.small else [(40, 25), (100, 100)]:
+        large, cells = _grid(bench, control, cache, rows, columns)
+        print(
+            f"{rows} × {columns} grid, second run: {large.seconds:.1f} s, "
+            f"{1000 * large.seconds / len(cells):.1f} ms a cell, "
+            f"{len(cells) * a_cell / large.seconds:,.0f}x faster (aim: 1,500x; goal: 3,000x), "
+            f"{large.megabytes:.0f} MB (aim: under 2,048)"
+        )
+        _compare_with_separate_fits(model, cells.iloc[[0, columns - 1, len(cells) // 3, -columns, -1]])
+
+
+def _compare_with_separate_fits(model: jjm.Model, cells: pd.DataFrame) -> None:
+    differences = [
+        jjm.fit(model.fix({"M": m, "steepness": h}), hessian=False).objective - objective
+        for m, h, objective in cells[["M", "steepness", "objective"]].to_numpy()
+    ]
+    largest = max(map(abs, differences))
+    print(f"  all converged; the corners and an inner cell are within {largest:.1e} of separate fits")
+    if not largest < AGREEMENT:
+        raise RuntimeError(f"a cell differs from a separate fit by more than {AGREEMENT}")
 
 
 def _grid(bench: Bench, control: Path, cache: Path, rows: int, columns: int) -> tuple[Timing, pd.DataFrame]:

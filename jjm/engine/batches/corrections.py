@@ -6,9 +6,11 @@ few can make a search five times as long. Block Lanczos finds them, and a correc
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jjm.engine.batches.packing import Array
+from jjm.engine.compiling.program import program
 from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.problem import Problem
 from jjm.engine.optimising.curvature import COLUMNS, Matrix, hessian_products
@@ -32,17 +34,27 @@ class Corrections(NamedTuple):
         return cls(np.zeros((ROOM, RANK, elements), np.float32), np.zeros((ROOM, RANK), np.float32))
 
 
+@program()
+def _steps(whitener: Whitener, block: jax.Array) -> jax.Array:
+    return jax.vmap(whitener.step)(block)
+
+
+@program()
+def _gradients(whitener: Whitener, block: jax.Array) -> jax.Array:
+    return jax.vmap(whitener.gradient)(block)
+
+
 def correction(problem: Problem, x: Vector, whitener: Whitener) -> tuple[Matrix, Vector]:
     """Directions [RANK, elements] and gains that suit a whitener from elsewhere to the minimum `x`."""
-    matrix, scale, box = np.asarray(whitener.matrix), np.asarray(whitener.scale), problem.box
+    scale, box, placed = np.asarray(whitener.scale), problem.box, jax.device_put(problem)
     slope, added = np.ones(x.size), np.where(scale > 0, box.bend(x), 0.0)
     if added.any():  # the search runs in folded coordinates
         slope, added = box.fold(box.unfold(x))[1], np.abs(added * Search(problem).evaluate(x).gradient)
 
     def whitened_products(block: Matrix) -> Matrix:
-        steps = scale * (block.astype(matrix.dtype) @ matrix.T)
-        products = slope * np.asarray(hessian_products(problem, x, slope * steps)) + added * steps
-        return (scale * products).astype(matrix.dtype) @ matrix
+        steps = np.asarray(_steps(whitener, block))
+        products = slope * np.asarray(hessian_products(placed, x, slope * steps)) + added * steps
+        return np.asarray(_gradients(whitener, products))
 
     block = np.random.default_rng(0).standard_normal((COLUMNS, x.size)) * (scale > 0)
     basis, images = np.zeros((0, x.size)), np.zeros((0, x.size))

@@ -25,7 +25,7 @@ class Lender:
     """A cell's whitener, and corrections to it for cells further off."""
 
     def __init__(self, cell: int, hessian: Preconditioner, whitener: Whitener, lanes: Lanes) -> None:
-        self.hessian, self.whitener = hessian, whitener
+        self.hessian = hessian
         self.cells = [cell]  # one for each row of the corrections, of which the first is none
         self.guide = lanes.plain._replace(whitener=lanes.prepared(whitener))
 
@@ -94,7 +94,9 @@ class Lenders:
     def _make(self, chosen: list[tuple[Lender, Slow]]) -> None:
         def one(pair: tuple[Lender, Slow]) -> tuple[Matrix, Vector]:
             lender, slow = pair
-            return correction(plain(self.lanes.family.problem(slow.cell)), slow.estimate, lender.whitener)
+            return correction(
+                plain(self.lanes.family.problem(slow.cell)), slow.estimate, lender.guide.whitener
+            )
 
         tables: dict[Lender, Corrections] = {}
         for (lender, slow), (directions, gains) in zip(chosen, on_all_cores(one, chosen), strict=True):

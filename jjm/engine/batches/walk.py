@@ -127,7 +127,9 @@ class Walk:
             return max(FIRST_WAVE, min(width, FIRST_WAVE) * threads)
         learning = self.anchors is not None and not self.anchors.full
         chunks = min(done // (2 * width), LONGEST_WAVE) if learning else LONGEST_WAVE
-        return width * threads * max(chunks // threads, 1)
+        size = width * threads * max(chunks // threads, 1)
+        # Idle lanes on a wide device cost less than cells that start far from all that is solved.
+        return min(size, 2 * done) if learning else size
 
     def _chunks(self, wave: Indices) -> Iterator[Chunk]:
         gaps = np.zeros(wave.size)
@@ -151,7 +153,9 @@ class Walk:
         self.anchors = self.anchors.with_more(self.places[cells], estimates)
         self.placed_anchors = self.lanes.placed(self.anchors)
         if self.lenders.all and self.lanes.width > 1:
-            self.lenders.places = self.places * self.anchors.paces(self.lenders.all[0].whitener.scale)
+            self.lenders.places = self.places * self.anchors.paces(
+                np.asarray(self.lenders.all[0].guide.whitener.scale)
+            )
             self.lenders.correct(list(map(Slow, spent, cells.tolist(), estimates)), waiting)
 
     # One chunk, in a thread of its own

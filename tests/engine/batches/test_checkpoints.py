@@ -34,6 +34,7 @@ def saved_cells(content):
     return sorted(int(number) for block in checkpoint._records(content) for number in block.numbers)
 
 
+@pytest.mark.slow
 def test_a_file_cut_anywhere_keeps_its_whole_chunks(trend_fit, tmp_path, fitted):
     path, lines = tmp_path / "saved", []
     whole = jjm.profile(trend_fit, GRID, checkpoint=path, thorough=False)

@@ -155,6 +155,7 @@ def test_random_effects_are_integrated_out_inside_the_chunks(monkeypatch):
     np.testing.assert_allclose(with_errors.errors, alone.errors, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_correction_undoes_the_few_directions_in_which_a_hessian_has_changed():
     def turning_penalties(p, data):
         turned = jnp.cos(p["angle"]) * p["x"][:8] + jnp.sin(p["angle"]) * p["x"][8:16]

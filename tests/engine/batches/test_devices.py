@@ -121,6 +121,7 @@ def test_a_process_claims_gpu_memory_as_it_needs_it_unless_the_user_says_otherwi
         assert given.get("XLA_PYTHON_CLIENT_PREALLOCATE") == set_to
 
 
+@pytest.mark.slow
 def test_a_patch_takes_the_width_of_the_device_where_it_is_solved(trend_fit, least_squares, monkeypatch):
     slopes, solve, sizes = np.linspace(0.04, 0.16, 600), batch.solve, []
 
