@@ -112,7 +112,10 @@ class Quantities:
 
     def flat(self, values: Mapping[str, Any]) -> Any:
         """The values in the order of `rows`; NaN where a refit has none."""
-        parts = [np.ravel(values.get(name, np.full(size, np.nan))) for name, size in self.sizes.items()]
+        parts = [
+            np.ravel(values[name]) if name in values else np.full(size, np.nan)
+            for name, size in self.sizes.items()
+        ]
         return np.concatenate([np.zeros(0), *parts])
 
     def until(self, last_year: int | None = None) -> Any:
@@ -133,7 +136,8 @@ class Quantities:
             else self.rows
         )
         rows = rows[rows.groupby("quantity")["name"].transform("size") <= MOST_IN_HEADLINE]
-        table = np.reshape([self.flat(each)[rows.index] for each in values], (len(values), len(rows)))
+        at = rows.index.to_numpy()
+        table = np.reshape([self.flat(each)[at] for each in values], (len(values), len(rows)))
         return pd.DataFrame(table, columns=list(rows["name"]))
 
     def series(self, result: Refit, last_year: int | None = None) -> pd.DataFrame:

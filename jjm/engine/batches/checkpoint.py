@@ -4,7 +4,7 @@ The first line is JSON, and says what the batch is. A binary record for each chu
 length and checksum, a line of JSON that names its cells and columns, and a matrix of little-endian doubles.
 Records are only ever appended, and one that was cut short or damaged is fitted again.
 
-Format 1 had a line of JSON for each cell. Such a file is rewritten in format 2 when a cell is added to it.
+Format 1 had a line of JSON for each cell. A file from another release is rewritten when a cell is added.
 """
 
 import json
@@ -20,7 +20,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 import jjm
-from jjm.engine.batches.identity import fingerprint, same_models
+from jjm.engine.batches.identity import brought_up_to_date, fingerprint, same_start
 from jjm.engine.batches.packing import Column, Packed
 from jjm.engine.batches.refit import Block, Refit
 from jjm.engine.definition.model import Model
@@ -47,7 +47,7 @@ class Checkpoint:
         self.path = Path(path)
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "jjm": jjm.__version__}
         self.header = json.loads(_text(header | {"model": fingerprint(models), "design": dict(design)}))
-        self.outdated: list[Block] | None = None  # the cells of a file in format 1
+        self.outdated: list[Block] | None = None  # the cells of a file from another release
         self.synced = monotonic()
 
     @contextmanager
@@ -72,12 +72,19 @@ class Checkpoint:
                 return []
             saved = self._same_design(first)
             blocks = list(_lines(stream) if saved["format_version"] == 1 else _records(stream.read()))
-        same_release = all(saved.get(key) == self.header[key] for key in ("format_version", "jjm"))
-        if not same_models(saved["model"], self.header["model"], cells, [] if same_release else blocks):
+        if not same_start(saved["model"], self.header["model"]):
             self._refuse("model")
-        if saved["format_version"] == 1:
-            self.outdated = blocks
-        return blocks
+        same_digest = saved["model"]["digest"] == self.header["model"]["digest"]
+        if all(saved.get(key) == self.header[key] for key in ("format_version", "jjm")):
+            if not same_digest:
+                self._refuse("model")
+            return blocks
+        # Another release may lay out the same model in other arrays, so its cells must speak for it.
+        kept = brought_up_to_date(blocks, cells)
+        if not same_digest and not kept and any(block.converged.any() for block in blocks):
+            self._refuse("model")
+        self.outdated = kept
+        return kept
 
     def _first_line(self) -> bytes:
         return _text(self.header).encode() + b"\n"

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jjm.engine import fitting
-from jjm.engine.batches.refit import Refit
+from jjm.engine.batches.refit import Refit, accepted
 from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Model
-from jjm.engine.laplace import bound_warnings
 from jjm.engine.optimising.lbfgs import Point
 from jjm.engine.optimising.neighbours import settle_quickly
 from jjm.engine.optimising.search import VERIFIED, Minimum, Search
@@ -80,12 +79,7 @@ def _minima(
 
 
 def accept(cell: Model, point: Point) -> Refit:
-    """Report a point that has converged under a neighbour's Hessian."""
-    on_bound = np.flatnonzero(cell.free & cell.problem.box.touches(point.x))
-    minimum = Minimum(point, "bound" if on_bound.size else "gradient", on_bound)
     try:
-        result = conclude(cell, minimum, hessian=False, evaluations=int(point.evaluations), ends=[])
-        result.warnings += bound_warnings(cell, point.x)
-        return Refit.of(fitting.finish(result, intervals=False))
+        return accepted(cell, point)
     except CELL_ERRORS as error:
         return Refit.failed(cell, str(error))

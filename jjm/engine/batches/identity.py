@@ -4,15 +4,16 @@ import hashlib
 import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jjm.engine.batches.refit import Block
+from jjm.engine.batches.refit import Block, Refit, accepted
 from jjm.engine.definition.model import Model
+from jjm.engine.optimising.lbfgs import Point
 from jjm.engine.optimising.search import Search
 
-CHECKED_CELLS = 20
 LEVEL = 1e-3  # a gradient at which a saved minimum still is one
 
 
@@ -39,32 +40,37 @@ def fingerprint(models: Sequence[Model]) -> dict[str, Any]:
     return {"digest": digest.hexdigest(), "objectives": objectives}
 
 
-def same_models(
-    saved: Mapping[str, Any], now: Mapping[str, Any], cells: Sequence[Model], evidence: Sequence[Block]
-) -> bool:
-    """Compare two fingerprints.
+def same_start(saved: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Whether two fingerprints have the same objectives."""
+    ours, theirs = now["objectives"], saved["objectives"]
+    return len(ours) == len(theirs) and np.allclose(theirs, ours, 1e-10, 1e-12, equal_nan=True)
 
-    Another release may lay out the same model in other arrays, which changes the digest. Cells that it
-    saved are then the `evidence`: they must still be minima, with the objectives that they had.
+
+def brought_up_to_date(blocks: Sequence[Block], cells: Sequence[Model]) -> list[Block]:
+    """Of the cells that another release saved, those that are still minima with the objectives they had.
+
+    Their derived values are worked out afresh, since a release may add or correct some.
     """
-    if len(saved["objectives"]) != len(now["objectives"]):
-        return False
-    if not np.allclose(saved["objectives"], now["objectives"], 1e-10, 1e-12, equal_nan=True):
-        return False
-    if saved["digest"] == now["digest"]:
-        return True
-    usable = [block for block in evidence if block.converged[0]]
-    spaced = usable[:: max(len(usable) // CHECKED_CELLS, 1)]
-    return bool(spaced) and all(_still_holds(cells[block.numbers[0]], block) for block in spaced)
+    kept = []
+    for block in blocks:
+        for number, saved in block.refits(cells):
+            cell = cells[number]
+            point = _still_a_minimum(cell, saved)
+            if point is not None:
+                now = accepted(cell, point)
+                kept.append(Block.of(number, replace(saved, derived=now.derived)))
+    return kept
 
 
-def _still_holds(cell: Model, block: Block) -> bool:
-    x, arrays = block.column("estimate")[0], block.values.arrays()
-    if x.shape != cell.start.shape or not np.allclose(x[~cell.free], cell.start[~cell.free], 1e-12, 0):
-        return False
-    point = Search(cell.problem).evaluate(x)
-    integral = arrays["components", "laplace"][0] if (cell.random & cell.free).any() else 0.0
-    judged = cell.random if cell.random.any() else cell.free  # the joint gradient is level in these alone
+def _still_a_minimum(cell: Model, saved: Refit) -> Point | None:
+    x = saved.estimate
+    if not saved.converged or x.shape != cell.start.shape:
+        return None
+    if not np.allclose(x[~cell.free], cell.start[~cell.free], 1e-12, 0):
+        return None
+    point, integrated = Search(cell.problem).evaluate(x), cell.random & cell.free
+    integral = saved.components.get("laplace", 0.0) if integrated.any() else 0.0
+    judged = integrated if integrated.any() else cell.free  # the joint gradient is level in these alone
     gradient = np.abs(cell.problem.box.project(point.x, point.gradient)[judged]).max(initial=0.0)
-    level = block.statuses[0] == "kink" or gradient < max(LEVEL, 2 * block.column("max_gradient")[0])
-    return bool(level and np.isclose(point.objective + integral, block.column("objective")[0], 1e-9, 1e-7))
+    level = saved.status == "kink" or gradient < max(LEVEL, 2 * saved.max_gradient)
+    return point if level and np.isclose(point.objective + integral, saved.objective, 1e-9, 1e-7) else None

@@ -12,6 +12,7 @@ from jjm.engine.batches.packing import Key, Packed, of_kind
 from jjm.engine.definition.layout import Indices, Vector
 from jjm.engine.definition.model import Model
 from jjm.engine.laplace import bound_warnings
+from jjm.engine.optimising.lbfgs import Point
 from jjm.engine.optimising.search import VERIFIED, Minimum, Search
 from jjm.engine.results.conclusion import conclude
 from jjm.engine.results.result import Fit
@@ -135,12 +136,14 @@ class _LateWarnings(Sequence[str]):
 
 
 def _warnings_at(cells: Sequence[Model], number: int, estimate: Vector) -> Sequence[str]:
-    """Those of a cell that converged in its chunk."""
     cell = cells[number]
-    on_bound = np.flatnonzero(cell.free & cell.problem.box.touches(estimate))
-    minimum = Minimum(
-        Search(cell.problem).evaluate(estimate), "bound" if on_bound.size else "gradient", on_bound
-    )
-    result = conclude(cell, minimum, hessian=False, evaluations=0, ends=[])
-    result.warnings += bound_warnings(cell, estimate)
-    return Refit.of(fitting.finish(result, intervals=False)).warnings
+    return accepted(cell, Search(cell.problem).evaluate(estimate)).warnings
+
+
+def accepted(cell: Model, point: Point) -> Refit:
+    """The result at a point that has converged under a neighbour's Hessian."""
+    on_bound = np.flatnonzero(cell.free & cell.problem.box.touches(point.x))
+    minimum = Minimum(point, "bound" if on_bound.size else "gradient", on_bound)
+    result = conclude(cell, minimum, hessian=False, evaluations=int(point.evaluations), ends=[])
+    result.warnings += bound_warnings(cell, point.x)
+    return Refit.of(fitting.finish(result, intervals=False))
