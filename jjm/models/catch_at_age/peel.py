@@ -13,7 +13,15 @@ import numpy as np
 from jjm.engine import Model
 from jjm.engine.definition.peeling import Rows
 from jjm.models.catch_at_age.selectivity import fleet_label, owner
-from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Compositions, Fleet, Steps, Stock
+from jjm.models.catch_at_age.spec import (
+    CatchAtAgeSpec,
+    Compositions,
+    Estimable,
+    Fleet,
+    MortalitySet,
+    Steps,
+    Stock,
+)
 from jjm.models.spec import Ints
 
 
@@ -112,6 +120,24 @@ def series_settings(spec: CatchAtAgeSpec, peel: int, last_year: int) -> CatchAtA
         fisheries=tuple(map(fleet, spec.fisheries)),
         indices=tuple(map(fleet, spec.indices)),
     )
+
+
+def with_own_mean_m(spec: CatchAtAgeSpec, before: int, after: int) -> CatchAtAgeSpec:
+    """The parameter M stands for the mean of a table of M. A peel takes it over its own years."""
+
+    def mean(name: str, last_year: int) -> float:
+        users = [it for it in spec.stocks if any(regime.mortality == name for regime in it.regimes)]
+        tables = [spec.by_year(it.m_table) for it in users or spec.stocks if it.m_table is not None]
+        return float(np.mean([table[: last_year - spec.first_year + 1] for table in tables]))
+
+    def shortened(given: MortalitySet) -> MortalitySet:
+        if given.table_mean is None or not np.isclose(given.table_mean, mean(given.name, before), 1e-12, 0):
+            return given
+        own = mean(given.name, after)
+        as_in_table = given.m == Estimable(given.table_mean)
+        return replace(given, table_mean=own, m=Estimable(own) if as_in_table else given.m)
+
+    return replace(spec, mortality_sets=tuple(map(shortened, spec.mortality_sets)))
 
 
 def observed_fleets(model: Model) -> set[str]:

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jjm
@@ -153,3 +154,28 @@ def test_a_row_of_proportions_with_another_sum_is_doubted_and_counts_are_not():
     years, rows = np.arange(2001, 2004), np.array([[0.5, 0.5], [0.2, 0.4], [0.3, 0.71]])
     assert "0.6 in 2002" in doubt_about_rows(rows, years, "it")
     assert doubt_about_rows(np.array([[50.0, 50], [20, 40], [30, 70]]), years, "it") is None
+
+
+def notes_of(model, **settings):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jjm.InputWarning)
+        return " ".join(read_source(model, settings).notes)
+
+
+def test_the_catch_at_age_model_reads_the_se_of_a_catch(model):
+    table = pd.read_csv(model.with_name("catch.csv"))
+    table.assign(se=0.07 * table["catch"]).to_csv(model.with_name("catch.csv"), index=False)
+    assert "this replaces the column 'se'" in notes_of(model)
+    model.write_text(model.read_text("utf-8").replace("cv = 0.05\n", "").replace("cv = 0.1\n", ""), "utf-8")
+    assert read_source(model).spec.fisheries[0].catch_cv == pytest.approx(0.07)
+
+
+def test_catch_at_age_input_without_effect_is_named(model):
+    assert not notes_of(model)
+    assert "no effect" in notes_of(model, **{"mortality.main.by_age": {"from_age": {"1": 0.8, "2": 0.4}}})
+    matrix = pd.DataFrame({"observed_age": [1, 2, 3], 1: [90, 10, 0], 2: [10, 80, 10], 3: [0, 30, 70]})
+    given = {"tables.ageing_error": matrix}
+    assert "use_ageing_error" in notes_of(model, **given)
+    assert "look like percentages" in notes_of(model, **given, use_ageing_error=True)
+    table = pd.read_csv(model.with_name("index.csv")).assign(month=3)
+    assert "no use of the column 'month'" in notes_of(model, **{"tables.index": table})
