@@ -109,7 +109,7 @@ class CatchAtAge(Model):
 
     def _shortened(self, whole: Self, years: int, rule: Rule) -> Self:
         """The model up to an earlier year: nothing after it is estimated or penalised."""
-        spec = self.fitted_spec
+        spec = peel.with_own_mean_m(self.fitted_spec, whole.last_year, self.last_year)
         other = self._rearranged(
             peel.series_settings(spec, years, whole.last_year) if rule == "series" else spec
         )
