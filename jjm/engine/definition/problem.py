@@ -83,6 +83,7 @@ class Structure:
     details: ModelFunction | None
     layout: Layout
     tree: Any  # of (data, priors)
+    nodes: str  # that tree in words: JAX takes two dataclasses with as many fields, such as priors, as equal
     settings: tuple[Any, ...]  # one per leaf of that tree; None where the leaf is an array
     captured: str = ""  # a digest of the trace of any code that is not jjm's
 
@@ -119,12 +120,13 @@ class Problem:
         settings = [
             None if a is not None else _as_setting(leaf) for a, leaf in zip(arrays, leaves, strict=True)
         ]
-        structure = Structure(*functions, layout, tree, tuple(settings))
+        structure = Structure(*functions, layout, tree, str(tree), tuple(settings))
         problem = cls(tuple(a for a in arrays if a is not None), free, box, structure)
         first_prior = len(leaves) - len(jax.tree.leaves(priors, is_leaf=is_number_list))
         built_in = all(map(traces.is_ours, [*functions, *settings[:first_prior]]))
         built_in &= not any(isinstance(each, _ByIdentity) for each in settings)
-        if built_in and all(map(traces.is_ours, settings[first_prior:])):
+        families = [type(term.prior) for term in priors]
+        if built_in and all(map(traces.is_ours, [*families, *settings[first_prior:]])):
             return problem
         key = (structure, *((array.shape, array.dtype) for array in problem.arrays))
         if key not in traced:
@@ -283,7 +285,14 @@ def _pinned(structure: Structure, digest: str, first_prior: int) -> Structure:
         each and traces.Pinned(each, digest) for each in (structure.derived, structure.details)
     )
     function = traces.Pinned(structure.function, digest)
-    return Structure(function, derived, details, structure.layout, structure.tree, tuple(settings), digest)
+    return replace(
+        structure,
+        function=function,
+        derived=derived,
+        details=details,
+        settings=tuple(settings),
+        captured=digest,
+    )
 
 
 @program(once=True)
