@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import jjm
 from benchmarks.laplace import as_tmb_reports, production, simulated
+from jjm.cli import main
 from jjm.engine import Observed
 from jjm.engine.compiling.program import program
 from jjm.engine.definition.problem import Problem
@@ -64,3 +65,25 @@ def test_catch_at_age_recovers_sigma_r():
     density = norm.logpdf(p["recruit_deviation"], centre, scale=np.exp(log_sigma))
     assert fit.components["rec_like"] == pytest.approx(-density.sum(), abs=0.01)
     assert np.isfinite(fit.derived_errors["ssb"]).all()
+
+
+def exit_status(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(list(map(str, arguments)))
+    return stop.value.code
+
+
+def test_the_command_refuses_a_bias_correction_without_random_effects(tmp_path, capsys):
+    assert exit_status("fit", "horse_mackerel/base", "--bias-correct", "--out", tmp_path) == 2
+    assert "needs random effects" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_command_writes_bias_corrections(tmp_path):
+    random = ("--set", "recruitment.random=true")
+    assert not exit_status("fit", "horse_mackerel/base", *random, "--bias-correct", "--out", tmp_path)
+    table, series = (pd.read_csv(tmp_path / name) for name in ("bias_corrected.csv", "series.csv"))
+    ssb = table[table["quantity"] == "ssb"]
+    np.testing.assert_allclose(ssb["estimate"], series.loc[series["quantity"] == "ssb", "estimate"])
+    # Recruitment is the exponential of its deviation, so its mean is above its value at the mode.
+    assert ssb["corrected"].mean() > ssb["estimate"].mean()
