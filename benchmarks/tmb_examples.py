@@ -1,8 +1,9 @@
 """TMB's examples beside TMB: first run, repeat fit with standard errors, and a grid of `sam`.
 
-A first run is a new process with nothing compiled. A repeat builds the model and fits it again in that
-process. Each example runs with declared densities, and in plain `jax.numpy`. `--tmb` is a copy of TMB's
-repository, and `--build` keeps its compiled examples, which take about 45 s each.
+A first run is a new process with nothing compiled. A repeat fits the model again from its start, and
+includes tracing it afresh, as TMB's includes MakeADFun. Each example runs with declared densities, and in
+plain `jax.numpy`. `--tmb` is a copy of TMB's repository, and `--build` keeps its compiled examples, which
+take about 45 s each.
 """
 
 import json
@@ -45,11 +46,12 @@ def ours(name: str, folder: str, form: str, repeats: int, began: float) -> None:
     import jjm
     from tests.tmb.examples import build
 
-    fit = jjm.fit(build(name, folder, declared=form == "declared"))
+    model = build(name, folder, declared=form == "declared")
+    fit = jjm.fit(model)
     figures, seconds = {"first": time.time() - began, "objective": fit.objective}, []
     for _ in range(repeats):
         began = time.perf_counter()
-        fit = jjm.fit(build(name, folder, declared=form == "declared"))
+        fit = jjm.fit(model)
         seconds.append(time.perf_counter() - began)
     if not fit.converged:
         raise SystemExit(fit.verdict)
