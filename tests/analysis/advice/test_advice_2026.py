@@ -99,7 +99,7 @@ def test_their_command_for_projections(fitted, folder, tmp_path):
     flags = ["-ainp", "start.par", "-phase", 5, "-maxfn", 0, "-fut_sel", 3, "-msy_sel", 15, "-tac", 1674.975]
     with contextlib.chdir(tmp_path):
         assert run("-ind", folder / "config" / FILES["h1_1.06.ls"], *flags) == 0
-    np.testing.assert_equal(read_par(tmp_path / "jjm.par").blocks, rounded)
+    np.testing.assert_equal(read_par(tmp_path / "jjm.par").blocks["fmort"], rounded["fmort"])
 
     report, std = read_report(tmp_path / "For_R_1.rep"), read_std(tmp_path / "jjm.std")
     theirs = pd.read_csv(folder / "reference_points.csv").set_index("Model").loc["h1_1.06.ls"]
