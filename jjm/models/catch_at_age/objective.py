@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jjm.blocks.growth import age_length_key, length_from_first
 from jjm.blocks.likelihoods import DirichletMultinomial, KnownLogNormal, Multinomial
+from jjm.engine.definition.observations import Restricted
 from jjm.models.catch_at_age import asap, next_year, recruitment, selectivity
 from jjm.models.catch_at_age.dynamics import (
     Parameters,
@@ -37,27 +38,30 @@ def objective(p: Parameters, data: dict[str, Any]) -> dict[str, Any]:
     counts = [len(data[name].value) if name in data else 0 for name in ("index", "index_age")]
     surveyed, aged, measured = jnp.split(_seen_by_indices(p, stocks, setup), [counts[0], sum(counts)])
     fishery_age, index_age, fishery_length, index_length = compositions(p, vulnerable, aged, measured, setup)
+    index = KnownLogNormal("index", _index(p, surveyed, setup), setup.sightings.sd) if counts[0] else 0.0
+    catch_offset = CATCH_OFFSET if setup.asap is None else asap.CATCH_OFFSET
 
     expected = curve_recruits(stocks, setup, stocks.parents, setup.regimes.of_year)
     log_expected = jnp.log(jnp.where(setup.recruitment.curve.any(axis=0), expected, 1.0))
     on_curve = log_expected - take(p["mean_log_recruits"], setup.regimes.of_year)
+    recruits: Restricted | jax.Array
+    if setup.recruitment.normalised:
+        recruits = recruitment.density(p, setup.recruitment, on_curve)
+    else:
+        recruits = recruitment.penalty(p, setup.recruitment, stocks.log_recruits - log_expected)
+
     fishery_shape, index_shape = selectivity.penalties(p, setup.selectivity, stocks.log_block_selectivity)
     r0_link = jnp.sum(setup.regimes.link_weight * (p["log_r0"] - p["mean_log_recruits"]) ** 2)
-    catch_offset = CATCH_OFFSET if setup.asap is None else asap.CATCH_OFFSET
     components: dict[str, Any] = {
         "catch_like": KnownLogNormal("catch", catch, setup.catch_sd, offset=catch_offset),
         "age_like_fsh": fishery_age,
         "length_like_fsh": fishery_length,
         "sel_like_fsh": fishery_shape,
-        "ind_like": KnownLogNormal("index", _index(p, surveyed, setup), setup.sightings.sd)
-        if counts[0]
-        else 0.0,
+        "ind_like": index,
         "age_like_ind": index_age,
         "length_like_ind": index_length,
         "sel_like_ind": index_shape,
-        "rec_like": recruitment.density(p, setup.recruitment, on_curve)
-        if setup.recruitment.normalised
-        else recruitment.penalty(p, setup.recruitment, stocks.log_recruits - log_expected),
+        "rec_like": recruits,
         "fpen": _cap_on_f(stocks, setup),
         "post_priors_indq": 0.0,
         "post_priors": 0.0,

@@ -8,14 +8,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jjm.engine import Labels, Observed
+from jjm.engine.definition.layout import Mask
 from jjm.models.catch_at_age import asap, recruitment, selectivity
 from jjm.models.catch_at_age.asap import AsapWeights
 from jjm.models.catch_at_age.options import last_seen
 from jjm.models.catch_at_age.recruitment import RecruitmentWeights, Regimes
 from jjm.models.catch_at_age.selectivity import Selectivities, fleet_label
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Fleet, Index, Steps
+from jjm.models.spec import Floats
 
 LENGTH_WEIGHT = (0.007778994e-3, 3.089248476)  # kg from cm: JJM's curve for jack mackerel
 
@@ -139,11 +142,11 @@ def _weights(spec: CatchAtAgeSpec, fleets: Sequence[Fleet]) -> Any:
     return np.ones(weights.shape) * LENGTH_WEIGHT[0] * length ** LENGTH_WEIGHT[1]
 
 
-def _index_ages(spec: CatchAtAgeSpec) -> Any:
+def _index_ages(spec: CatchAtAgeSpec) -> Floats:
     return np.reshape([spec.within(index.age_range) for index in spec.indices], (-1, spec.ages.size)) * 1.0
 
 
-def _index_weights(spec: CatchAtAgeSpec) -> Any:
+def _index_weights(spec: CatchAtAgeSpec) -> Floats:
     """[I, Y + 1, A]: what a selected fish adds to each index."""
     weights = _weights(spec, spec.indices)
     weights[[index.unit == "numbers" for index in spec.indices]] = 1.0
@@ -169,11 +172,13 @@ def _rows(spec: CatchAtAgeSpec, years_by_fleet: Sequence[Any]) -> tuple[Any, Any
     return fleet, _joined(years_by_fleet, dtype=np.int32) - np.int32(spec.first_year)
 
 
-def _timing(spec: CatchAtAgeSpec) -> Any:
+def _timing(spec: CatchAtAgeSpec) -> Floats:
     return np.array([(index.month - 1) / 12 for index in spec.indices])
 
 
-def _sightings(spec: CatchAtAgeSpec, last_year: int, index_stock: Any, blocks: Any) -> Sightings:
+def _sightings(
+    spec: CatchAtAgeSpec, last_year: int, index_stock: NDArray[np.int32], blocks: NDArray[np.int32]
+) -> Sightings:
     """`blocks` [I, Y] has the indices' rows of selectivity."""
     count, last = spec.years.size, last_year - spec.first_year
     observed = _rows(spec, [i.years for i in spec.indices])
@@ -198,7 +203,7 @@ def _sightings(spec: CatchAtAgeSpec, last_year: int, index_stock: Any, blocks: A
     )
 
 
-def _next_recruits_seen(spec: CatchAtAgeSpec, rows: Sightings) -> Any:
+def _next_recruits_seen(spec: CatchAtAgeSpec, rows: Sightings) -> Floats:
     if rows.ahead is None:
         return np.zeros(len(spec.stocks))
     seen = rows.ahead if rows.ages is None else rows.ahead[rows.ages[:, 0] > 0]
@@ -278,7 +283,7 @@ def arrange(spec: CatchAtAgeSpec, last_year: int) -> Setup:
     )
 
 
-def _equal_shares(chosen: Any) -> Any:
+def _equal_shares(chosen: Mask) -> Floats:
     return chosen / chosen.sum()
 
 

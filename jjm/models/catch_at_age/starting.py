@@ -37,15 +37,13 @@ def guess(spec: CatchAtAgeSpec, setup: Setup) -> Guess:
         unfished = np.where(largest > 0, largest, largest.max() or 1.0) / START_HARVEST
         per_recruit = [_biomass_per_recruit(spec, setup, s, it.mortality, 0.0) for s, it in all_regimes(spec)]
         recruits, biomass = unfished[stock_of] / per_recruit, START_DEPLETION * unfished
-        numbers = np.array([_survivors(_first_m(spec, setup, s)) for s in stocks])
+        numbers = np.array([_survivors(_m(spec, setup, s, 0)) for s in stocks])
         numbers *= (biomass / np.sum(numbers * setup.weight_by_year[:, 0], axis=1))[:, None]
         exploitable = biomass[setup.fishery_stock]
     else:
         selected = np.array([_selectivity(spec, fishery) for fishery in spec.fisheries])
         share = catch.sum(axis=1) / (setup.members @ catch.sum(axis=1))[setup.fishery_stock]
-        z = [_first_m(spec, setup, s) for s in stocks] + FISHED_F * setup.members @ (
-            share[:, None] * selected
-        )
+        z = [_m(spec, setup, s, 0) for s in stocks] + FISHED_F * setup.members @ (share[:, None] * selected)
         survivors = _survivors(z)
         weight = np.sum(setup.fishery_weight * setup.fishing[..., None], axis=1)
         weight = weight / np.maximum(setup.fishing.sum(axis=1), 1)[:, None]
@@ -80,10 +78,6 @@ def _m(spec: CatchAtAgeSpec, setup: Setup, stock: int, year: int) -> Floats:
     for age, value in zip(given.change_ages, given.change_values, strict=True):
         m[spec.ages >= age] = value
     return m if setup.mortality.table is None else m * setup.mortality.table[stock, year]
-
-
-def _first_m(spec: CatchAtAgeSpec, setup: Setup, stock: int) -> Floats:
-    return _m(spec, setup, stock, 0)
 
 
 def _selectivity(spec: CatchAtAgeSpec, fleet: Fleet) -> Floats:
