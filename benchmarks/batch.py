@@ -14,7 +14,7 @@ from benchmarks.common import Bench, Timing
 from jjm.io.formats.jjm import read_control, read_par, write_control
 
 CASE = "h1_1.07"
-SMALL_CASE = Path(__file__).parents[1] / "tests" / "official" / "small.ctl"
+SMALL_CASE = Path(__file__).parents[1] / "tests/io/formats/jjm/small.ctl"
 AGREEMENT = 1e-4  # between a cell's objective and a separate fit's
 RECORDED_CELL_SECONDS = 65.0  # the official program with -nohess, on one core of a 2-core AMD EPYC
 OFFICIAL_CELLS = [(0.20, 0.5), (0.38, 0.95), (0.26, 0.8), (0.32, 0.6)]

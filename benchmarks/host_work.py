@@ -98,6 +98,12 @@ def run(bench: Bench) -> None:
         fit = jjm.fit(jjm.load(SMALL_CASE if bench.small else bench.case(CASE)), hessian=False)
     rows, columns = (20, 15) if bench.small else (40, 25)
     grid = {"M": np.linspace(0.2, 0.38, rows), "steepness": np.linspace(0.5, 0.95, columns)}
+    # What a process does only once, such as loading libraries, is no work for each cell.
+    jjm.profile(
+        fit,
+        {name: values[:3] if name == "M" else values[:1] for name, values in grid.items()},
+        thorough=False,
+    )
     meter, cells = Meter(), rows * columns
     # Threads last only as long as a wave, so each reports its CPU time as it ends.
     wrappers: list[tuple[Any, str, Callable[..., Any]]] = [

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -136,3 +137,11 @@ def test_a_patch_takes_the_width_of_the_device_where_it_is_solved(trend_fit, lea
     rises = [least_squares(slope=slope)[2] - least_squares()[2] for slope in slopes]
     np.testing.assert_allclose(table["objective"] - trend_fit.objective, rises, atol=1e-8)
     assert max(sizes) == sizing.ACCELERATOR_LANES
+
+
+@pytest.mark.slow
+def test_the_gpu_benchmark_runs_its_checks_on_the_cpu():
+    script = Path(__file__).parents[3] / "gpu" / "benchmark.py"
+    options = ["scampi/a", "--device=cpu", "--axes", "r=0.1:0.3", "--size=20", "--runs=1", "--only", "grid"]
+    run = subprocess.run([sys.executable, script, *options], capture_output=True, text=True, timeout=900)
+    assert run.returncode == 0 and "agrees" in run.stdout, run.stdout + run.stderr
