@@ -5,7 +5,7 @@ from pathlib import Path
 from benchmarks.common import Bench
 
 CASE = "h1_1.07"
-SMALL = Path(__file__).parents[1] / "tests" / "official" / "small.ctl"
+SMALL = Path(__file__).parents[1] / "tests" / "io" / "formats" / "jjm" / "small.ctl"
 
 
 def run(bench: Bench) -> None:
