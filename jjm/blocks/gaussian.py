@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jjm.blocks.correlated import Gaussian, Steps
-from jjm.blocks.sparse_factor import SparseFactor
+from jjm.blocks.sparse_factor import LOPSIDED, SparseFactor
 from jjm.engine.definition.observations import spreads
 from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.engine.definition.sparse import SparseMatrix
@@ -30,6 +30,9 @@ def _factor(of: str, covariance: ArrayLike, shape: tuple[int, ...], counts: jax.
     matrix, size = jnp.asarray(covariance, dtype=float), shape[-1]
     if matrix.shape[-2:] != (size, size) or not spreads(matrix.shape[:-2], shape[:-1]):
         raise InputError(f"'{of}' has vectors of {size} values, but a covariance of shape {matrix.shape}")
+    # JAX would average the two triangles, and so accept a Cholesky factor given by mistake.
+    lopsided = jnp.max(jnp.abs(matrix - matrix.mT)) > LOPSIDED * jnp.max(jnp.abs(matrix))
+    matrix = jnp.where(lopsided, jnp.nan, matrix)
     if counts is not None:
         matrix = jnp.where(counts[..., None] & counts[..., None, :], matrix, jnp.eye(size))
     lower = jnp.linalg.cholesky(matrix)

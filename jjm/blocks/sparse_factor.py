@@ -14,6 +14,8 @@ from jax.scipy.linalg import solve_triangular
 from jjm.engine.definition.layout import Indices
 from jjm.engine.definition.sparse import SparseMatrix
 
+SINGULAR = 1e-12  # a pivot with this share of its diagonal entry is rounding error
+LOPSIDED = 1e-9  # the share of a matrix by which it may differ from its transpose
 LEAST_WIDTH = 8  # narrower blocks only make the loop longer
 
 
@@ -45,7 +47,10 @@ class SparseFactor(NamedTuple):
             diagonal = jnp.linalg.cholesky(row[0] - left @ left.T)
             return diagonal, (diagonal, left)
 
-        return cls(place, *jax.lax.scan(step, jnp.eye(width), (blocks[0], blocks[1]))[1])
+        diagonal, left = jax.lax.scan(step, jnp.eye(width), (blocks[0], blocks[1]))[1]
+        pivots, given = (jnp.diagonal(each, axis1=1, axis2=2) for each in (diagonal, blocks[0]))
+        sound = jnp.all(pivots**2 > SINGULAR * given) & _is_symmetric(matrix)
+        return cls(place, jnp.where(sound, diagonal, jnp.nan), left)
 
     @property
     def log_determinant(self) -> jax.Array:
@@ -65,6 +70,12 @@ class SparseFactor(NamedTuple):
         rows: tuple[jax.Array, ...] = (self.diagonal, self.left, padded)
         solved = jax.lax.scan(step, jnp.zeros(padded.shape[1:]), rows, reverse=True)[1]
         return solved.reshape(count * width, -1)[self.place]
+
+
+def _is_symmetric(matrix: SparseMatrix) -> jax.Array:
+    a, b = np.random.default_rng(0).uniform(size=(2, matrix.shape[0]))
+    skew = a[matrix.rows] * b[matrix.columns] - b[matrix.rows] * a[matrix.columns]
+    return jnp.abs(matrix.values @ skew) <= LOPSIDED * jnp.sum(jnp.abs(matrix.values))
 
 
 def _narrow_order(matrix: SparseMatrix) -> Indices:

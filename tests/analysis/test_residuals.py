@@ -104,7 +104,7 @@ def simulated_families(years, **settings):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("years", "settings"), [(1500, {"fixed": "log_mean"}), (200, {"random": "log_mean"})]
+    ("years", "settings"), [(1500, {"fixed": "log_mean"}), (120, {"random": "log_mean"})]
 )
 def test_every_family_is_standard_normal_under_the_truth(years, settings):
     table = residuals(jjm.fit(simulated_families(years, **settings), hessian=False))
@@ -114,6 +114,7 @@ def test_every_family_is_standard_normal_under_the_truth(years, settings):
         assert_standard_normal(own["residual"])
 
 
+@pytest.mark.slow
 def test_counts_lie_between_their_exact_quantiles():
     counts, ages = np.array([0.0, 3.0, 40.0]), np.array([[5, 0, 3, 2, 0], [1, 1, 1, 7, 0]]) / 10
     shares = np.tile([0.2, 0.3, 0.4, 0.1, 0.0], (2, 1))

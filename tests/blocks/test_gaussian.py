@@ -119,3 +119,16 @@ def test_scipy_matrices_in_the_data_meet_parameters(form):
 def test_mistakes_are_named(density, message):
     with pytest.raises(jjm.InputError, match=message):
         loss_of(density, {"y": VALUE})
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        MultivariateNormal("y", 0.0, np.linalg.cholesky(ACROSS)),
+        GMRF("y", sparse.csr_array(RING + np.tril(RING, -1) / 10)),
+        GMRF("y", sparse.csr_array(0.3 * (RING - 0.5 * np.eye(ROWS)))),
+    ],
+    ids=["a factor", "lopsided", "singular"],
+)
+def test_what_is_no_covariance_gives_no_number(density):
+    assert np.isnan(loss_of(density, {"y": VALUE}))

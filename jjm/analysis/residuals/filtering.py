@@ -98,18 +98,20 @@ def _year(past: Past, before: Mode, after: Mode, chance: Vector) -> Year:
     means = values.predictor, later.predictor + late @ (before.x - after.x)[at]
     tie = past.tie[at - EFFECTS] * (past.fit.model.first_states is None)
 
-    def filtered(share: float, skewed: bool) -> Vector:
+    def filtered(values: laws.Values, share: float, skewed: bool) -> Vector:
         """Linearised a share of the way from one mode to the other. Skew moves the mean off the mode."""
         slopes, spread, mean = ((1 - share) * a + share * b for a, b in ((early, late), spreads, means))
         mean = mean - before.slope[at] @ spread if skewed else mean
         from_ties = np.sqrt(tie[tie > 0, None]) * spread[tie > 0]
         return _in_turn(values, Predictors(mean, slopes @ spread, from_ties), chance[rows])
 
-    found, normal = filtered(0.5, skewed=True), (values.law == laws.NORMAL) & (values.first > 0)
+    found, normal = filtered(values, 0.5, skewed=True), (values.law == laws.NORMAL) & (values.first > 0)
     doubt = np.zeros(rows.size)
     if normal.any() and not past.is_linear:
-        others = np.array([filtered(0.0, skewed=False), filtered(1.0, skewed=False)])
-        doubt = np.where(normal, np.nan_to_num(np.abs(others - found).max(axis=0)), 0.0)
+        alone = values._replace(exists=values.exists * normal)  # the others' integrals are slow
+        usual = found if normal.all() else filtered(alone, 0.5, skewed=True)
+        others = np.array([filtered(alone, share, skewed=False) for share in (0.0, 1.0)])
+        doubt = np.nan_to_num(np.abs(others - usual).max(axis=0))
     return Year(slice(min(ends), max(ends)), found, doubt, ends if doubt.any() else {})
 
 

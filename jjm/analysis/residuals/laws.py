@@ -26,7 +26,7 @@ NARROW = 1e-6  # a continuous value stands for an interval of this relative widt
 WIDEST = 100.0  # of a log or a logit
 TINY = 1e-300
 AT_ONCE = 256  # values, as some laws take a long sum for each
-TERMS = 201  # of the Tweedie's series
+TERMS = 121  # of the Tweedie's series
 
 Tails = tuple[Vector, Vector]  # P(Y ≤ q) and P(Y > q), each exact where it is small
 

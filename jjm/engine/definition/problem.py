@@ -257,7 +257,8 @@ def _fresh_digest(problem: Problem, *, priors_only: bool) -> str:
         return problem.components(x), problem.derived(x), problem.details(x)
 
     def simulated(problem: Problem, x: jax.Array) -> Any:
-        return problem.simulate(x, jax.random.key(0))
+        key = jax.random.key(0)
+        return problem.simulate(x, key), problem.draw_effects(x, problem.free, key)
 
     x = np.zeros(np.shape(problem.free))
     if priors_only:
