@@ -14,6 +14,7 @@ from jjm.analysis.projection.scenarios import Scenario
 from jjm.engine.results import delta
 from jjm.io.formats.jjm import read_control, write_control
 from jjm.models.catch_at_age.model import CatchAtAge
+from jjm.models.catch_at_age.reference_review import review
 from jjm.models.catch_at_age.spec import Estimable, Steps
 from tests.paths import SMALL_CTL
 
@@ -73,12 +74,12 @@ def test_reference_points_under_the_first_years_m_come_with_the_last_years(stepp
 
     values = stepped.derived_values
     assert [values["f40"][0], values["last_year_f40"][0]] == pytest.approx([f40(0.3), f40(0.48)])
-    (warning,) = (text for text in stepped.model.review(stepped) if "far from" in text)
+    (warning,) = (text for text in review(stepped) if "far from" in text)
     assert "the first year's M (0.3, now 0.48)" in warning
     assert f"f40 is {f40(0.3):.3g} against {f40(0.48):.3g}" in warning
     assert "current_msy is" in warning and "f35 is" in warning
     unchanged = described(stepped.model)
-    assert not [text for text in unchanged.model.review(unchanged) if "far from" in text]
+    assert not [text for text in review(unchanged) if "far from" in text]
 
 
 @pytest.fixture(scope="module")
