@@ -5,6 +5,7 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ from jjm.engine.laplace.plan import Plan
 from jjm.engine.laplace.sparsity import AGREEMENT
 
 COMPONENT = "laplace"
+
+Summary = tuple[Array, Array, Named, Array]
 
 
 class Evaluation(NamedTuple):
@@ -60,10 +63,43 @@ class StandIn:
         """The random effects in `x` are where the search for their mode starts."""
         return evaluate(self, x, Effort(), None)
 
-    def evaluate(self, x: ArrayLike) -> tuple[Array, Array, Named, Array]:
+    def evaluate(self, x: ArrayLike) -> Summary:
         """The objective, its gradient, its components, and `x` with the mode in it."""
-        found = self.at(x)
-        return jnp.where(found.missed, jnp.nan, found.objective), found.gradient, found.components, found.x
+        return _for_a_search(self, jnp.asarray(x))
+
+
+def _summary(marginal: StandIn, x: Array) -> Summary:
+    found = marginal.at(x)
+    return jnp.where(found.missed, jnp.nan, found.objective), found.gradient, found.components, found.x
+
+
+_for_a_search = jax.custom_batching.custom_vmap(_summary)
+
+
+@_for_a_search.def_vmap
+def _over_lanes(_: int, batched: object, *arguments: object) -> tuple[Summary, object]:
+    """A CPU takes the lanes in turn. The colours fill its vectors already, and no inner search waits.
+
+    A lane whose search has ended gives NaN for `x`, and then costs nothing.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    differs = jax.tree.leaves(batched)
+
+    def whole(lane: list[Array]) -> tuple[StandIn, Array]:
+        own = iter(lane)
+        parts = [next(own) if varies else leaf for leaf, varies in zip(leaves, differs, strict=True)]
+        return jax.tree.unflatten(tree, parts)
+
+    def one(lane: list[Array]) -> Summary:
+        return _summary(*whole(lane))
+
+    def unless_idle(lane: list[Array]) -> Summary:
+        blank = jax.tree.map(lambda each: jnp.full(each.shape, jnp.nan), jax.eval_shape(one, lane))
+        return jax.lax.cond(jnp.isnan(whole(lane)[1][0]), lambda _: blank, one, lane)
+
+    lanes = [leaf for leaf, varies in zip(leaves, differs, strict=True) if varies]
+    result = jax.lax.platform_dependent(lanes, cpu=partial(jax.lax.map, unless_idle), default=jax.vmap(one))
+    return result, jax.tree.map(lambda _: True, result)
 
 
 @program(one_thread=True)
