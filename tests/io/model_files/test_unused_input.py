@@ -119,7 +119,7 @@ def test_a_wide_table_gives_each_index_its_errors_on_the_log_scale(read):
 @pytest.mark.parametrize(("form", "cvs"), [("cv", [0.3, 0.2, 0.1]), ("se", [0.15, 0.2 / 1.5, 0.1])])
 def test_a_wide_table_of_errors_in_other_forms(read, form, cvs):
     model = WIDE.replace("}", f', errors_are = "{form}", ignore = ["Taiwan"]}}')
-    (japan,) = read(model, index=INDICES, se=ERRORS)[0].indices
+    (japan,) = read(model, index=INDICES.replace(",8", ",doubtful"), se=ERRORS)[0].indices
     assert japan.cv == pytest.approx(cvs)
 
 

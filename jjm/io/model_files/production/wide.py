@@ -14,9 +14,10 @@ from jjm.io.tables.columns import fold
 LARGEST_LOG_SD = 5.0  # beyond it the numbers are surely on another scale
 
 
-def _read(file: TableFile) -> tuple[Table, dict[str, str]]:
+def _read(file: TableFile, ignored: list[str]) -> tuple[Table, dict[str, str]]:
     """The table, and the header of each index by its folded name."""
-    table = file.read([YEAR], others=Column("", missing=True, minimum=0)).sorted_by("year")
+    any_content = [Column(name, "auto", required=False, missing=True) for name in ignored]
+    table = file.read([YEAR, *any_content], others=Column("", missing=True, minimum=0)).sorted_by("year")
     headers = {fold(header): header for header in table.columns if header != "year"}
     if not headers:
         raise table.error("there is no column beside the year. Give one for each index.")
@@ -40,8 +41,8 @@ def _errors(keys: WideIndices, errors: Table, header: str, index: Table) -> dict
 
 def read_wide(keys: WideIndices) -> dict[str, Table]:
     """Each index, as the table that it would have of its own."""
-    wide, headers = _read(keys.table)
-    errors, error_headers = _read(keys.errors) if keys.errors else (None, headers)
+    wide, headers = _read(keys.table, keys.ignore)
+    errors, error_headers = _read(keys.errors, keys.ignore) if keys.errors else (None, headers)
     for name in error_headers.keys() - headers.keys():
         header = error_headers[name]
         cause = f"{wide.file.name} has no such index. {suggest(header, headers.values())}"
@@ -50,9 +51,9 @@ def read_wide(keys: WideIndices) -> dict[str, Table]:
     for name in ignored - headers.keys():
         raise wide.error(f"there is no column '{name}' to ignore. {suggest(name, headers.values())}")
     for name, header in headers.items():
-        rows = wide.take(~np.isnan(wide[header]))
         if name in ignored:
             continue
+        rows = wide.take(~np.isnan(wide[header]))
         columns = {"year": rows["year"], "index": rows[header]}
         if errors is not None:
             if name not in error_headers:
