@@ -54,7 +54,11 @@ def _environment() -> str:
 def path_for(description: str) -> Path | None:
     """Where the program so described is kept, or None if it must not be."""
     folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if os.environ.get(_SWITCH) != str(os.getpid()) or is_off() or not folder or not is_private(Path(folder)):
+    if os.environ.get(_SWITCH) != str(os.getpid()) or is_off() or not folder or "://" in folder:
+        return None
+    with suppress(OSError):  # JAX makes a folder that the user names only when it first compiles
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not is_private(Path(folder)):
         return None
     description = _FUNCTION.sub(r"\1", description)
     if any(sign in description for sign in (" at 0x", "<locals>", "<lambda>", "...")):  # it says too little

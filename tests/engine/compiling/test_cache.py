@@ -46,6 +46,11 @@ def test_either_switch_turns_saved_programs_off(command, monkeypatch, configure)
     assert saved_programs.path_for("a program") is None
 
 
+def test_a_named_folder_need_not_exist_yet(command, configure):
+    configure("jax_compilation_cache_dir", str(command / "new" / "cache"))
+    assert saved_programs.path_for("a program").parent == command / "new" / "cache" / cache.SAVED
+
+
 @pytest.mark.parametrize("mode", [0o777, 0o770])
 @pytest.mark.parametrize("folder", [".", cache.SAVED])
 def test_nothing_is_unpickled_from_a_folder_that_others_can_write_to(command, folder, mode):
