@@ -176,13 +176,17 @@ def minimise(
         first, active = old.evaluations == 0, True if axis is None else going(state)
         u = search.u + length * search.step_u
         folded, fold_slope = box.fold(u)
-        value, gradient, components, x = _evaluate(problem, jnp.where(moving & (budget > 1), folded, old.x))
+        x, rounding = jnp.where(moving & (budget > 1), folded, old.x), ROUNDING * jnp.abs(old.objective)
+        if not isinstance(problem, Problem):
+            # A marginal objective is a small difference of long sums, and it skips a lane that is NaN.
+            x, rounding = jnp.where(active, x, jnp.nan), 10 * jnp.maximum(rounding, ROUNDING * x.size)
+        value, gradient, components, x = _evaluate(problem, x)
         gradient_u = jnp.where(moving, gradient * fold_slope, 0.0)
         slope = gradient_u @ search.step_u
 
         finite = jnp.isfinite(value) & jnp.isfinite(slope)
         rise = value - old.objective
-        level = (rise <= ROUNDING * jnp.abs(old.objective)) & (slope <= -0.8 * search.slope)
+        level = (rise <= rounding) & (slope <= -0.8 * search.slope)
         falls = finite & ((rise <= SUFFICIENT_DECREASE * length * search.slope) | level)
         accept = first | (active & falls & ((slope >= CURVATURE * search.slope) | (state.trials >= PATIENCE)))
 
