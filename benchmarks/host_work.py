@@ -1,7 +1,8 @@
 """What would keep a GPU waiting: a grid run in a GPU's shape on the CPU, with the host's own work counted.
 
-Host work is the CPU time of Python's threads outside the compiled programs, from the first chunk to the
-finished table. It holds the checkpoint, and the host's part in any Hessians and corrections made meanwhile.
+Host work is the CPU time of Python's threads outside the compiled programs, from the grid to the finished
+table, less the middle cell's own fit. It holds the checkpoint, and the host's part in later Hessians and
+corrections.
 """
 
 import os
@@ -123,9 +124,9 @@ def run(bench: Bench) -> None:
         patches.enter_context(patch.dict(os.environ, {devices.GPU_SHAPE: "1"}))
         for owner, name, wrapper in wrappers:
             patches.enter_context(patch.object(owner, name, wrapper(getattr(owner, name))))
-        saved = bench.folder() / "checkpoint"
+        saved, began = bench.folder() / "checkpoint", thread_time()
         table = jjm.profile(fit, grid, thorough=False, checkpoint=saved, progress=lambda _: None)
-        seconds = sum(meter.seconds) + thread_time()
+        seconds = sum(meter.seconds) + thread_time() - began
     counts = meter.counts
     print(
         f"{fit.model.name}, {cells:,} cells ({table['converged'].sum():,} converged) "
