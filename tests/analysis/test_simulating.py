@@ -51,7 +51,9 @@ def test_a_self_test_finds_no_false_bias(reference):
     assert rows.loc["logsdu", "truth"] == fit.parameters["logsdu"]
     assert rows.loc["u", "coverage"].mean() == pytest.approx(0.95, abs=0.025)
     kept = jjm.self_test(fit, 20, draw_effects=False).set_index("quantity")
-    assert kept.loc["logsdu", "bias"] < -0.25
+    assert kept.loc["logsdu", "mean"] == pytest.approx(
+        -0.39, abs=0.06
+    )  # the false bias, for a truth of -0.16
 
 
 def test_a_density_written_by_hand_gets_a_warning():

@@ -48,8 +48,8 @@ class Year(NamedTuple):
     ends: dict[int, Mode]  # by the number of observations seen; kept only if there is doubt
 
 
-def one_step_ahead(past: Past, turn: Indices, series: Indices, chance: Vector) -> tuple[Vector, int]:
-    """The residuals in the order of `past`, and how many of the first have none for want of a mode.
+def one_step_ahead(past: Past, turn: Indices, series: Indices, chance: Vector) -> tuple[Vector, list[str]]:
+    """The residuals in the order of `past`, and any warnings.
 
     `turn` numbers their years, and `series` their fleets and ages.
     """
@@ -59,9 +59,28 @@ def one_step_ahead(past: Past, turn: Indices, series: Indices, chance: Vector) -
         for year in years:
             found[year.part], doubt[year.part] = year.residuals, year.doubt
         doubtful = _doubtful(doubt, series) & np.isfinite(found)
-        for closer in pool.map(lambda year: _refined(past, year, doubtful), years):
-            found[list(closer)] = list(closer.values())
-    return found, years[-1].part.start if years else turn.size
+        refined = list(pool.map(lambda year: _refined(past, year, doubtful), years))
+    lost = np.arange(turn.size) < (years[-1].part.start if years else turn.size)
+    for place, residual in (pair for each in refined for pair in each.items()):
+        found[place], lost[place] = residual, np.isnan(residual)
+    return found, _warnings(
+        lost, [seen for seen in past.without_mode if np.isfinite(found[seen : seen + 1]).any()]
+    )
+
+
+def _warnings(lost: Mask, rough: list[int]) -> list[str]:
+    warnings, rows = [], np.flatnonzero(lost)
+    if rows.size:
+        warnings.append(
+            f"{rows.size} observations from row {rows[0] + 1} to {rows[-1] + 1} have no residual, as no "
+            "mode of the random effects was found without them. That is usual for the first year or two."
+        )
+    if rough:
+        warnings.append(
+            f"No mode of the random effects was found before {len(rough)} rows from {min(rough) + 1} to "
+            f"{max(rough) + 1}. The residuals there come from an earlier mode, and are less exact."
+        )
+    return warnings
 
 
 def _modes(past: Past, turn: Indices) -> Iterator[tuple[Mode, Mode]]:
@@ -167,7 +186,7 @@ def _refined(past: Past, year: Year, doubtful: Mask) -> dict[int, float]:
         mode = past.mode(seen, modes[nearest])
         if mode is not None:
             modes[seen] = mode
-    return {i: _off_mode(modes[i], modes[i + 1]) for i in places if i in modes and i + 1 in modes}
+    return {i: _off_mode(modes[i], modes[i + 1]) if {i, i + 1} <= set(modes) else np.nan for i in places}
 
 
 def _off_mode(before: Mode, after: Mode) -> float:

@@ -16,7 +16,7 @@ from jjm.engine.definition.observations import masked
 from jjm.engine.definition.problem import Problem
 from jjm.engine.laplace import Marginal, joint
 from jjm.engine.laplace.marginal import Mode
-from jjm.engine.laplace.newton import Effort
+from jjm.engine.laplace.newton import SOLVED, Effort
 from jjm.engine.optimising.curvature import Matrix
 from jjm.errors import InputError
 
@@ -24,7 +24,8 @@ from jjm.errors import InputError
 # shares of its precision given all the data. A curved model needs the firmer tie to keep a single mode.
 LOOSE_TIE, FIRM_TIE = 1e-8, 1e-4
 ROWS = 16  # of the predictors' slopes, in one call
-EFFORT = Effort(np.int64(30), np.float64(1e-11))  # less than a fit needs
+MOST_HESSIANS = 30  # in the search for one mode
+NEAR_ENOUGH = 1e-6  # the squared distance from it in standard deviations
 SEEN, SHIFT, EFFECTS = 0, 1, 2  # positions in the vector of the model below
 
 
@@ -79,6 +80,7 @@ class Past:
 
     def __init__(self, fit: Fit, shapes: Mapping[str, tuple[int, ...]], order: Indices) -> None:
         model, self.fit, self.order = fit.model, fit, order
+        self.without_mode: list[int] = []  # how many observations were seen where a search failed
         self.problem = jax.device_put(model.problem)
         leaves = joint.leaves_with(model.layout, model.random)
         self.effects = at = np.flatnonzero(joint.effect_mask(model.layout, leaves))
@@ -106,6 +108,8 @@ class Past:
         if whole is None:
             raise InputError(f"the random effects of '{model.name}' have no mode at these estimates")
         self.is_linear = not whole.slope[whole.random].any()
+        decrement = SOLVED if self.is_linear else NEAR_ENOUGH / whole.random.size
+        self.effort = Effort(np.int64(MOST_HESSIANS), np.float64(decrement))
         self.centre, self.tie = self._ties(whole)
         self.marginal.use(partial.replace(data=data | {"centre": self.centre, "tie": self.tie}).problem)
         self.whole = self.mode(order.size, whole) or whole
@@ -123,7 +127,10 @@ class Past:
 
     def mode(self, seen: int, near: Mode) -> Mode | None:
         """Its `gradient[SHIFT]` is the slope of the marginal objective in the last observation, if normal."""
-        return self.marginal.mode(np.append(seen, near.x[SHIFT:]), near, EFFORT)
+        found = self.marginal.mode(np.append(seen, near.x[SHIFT:]), near, self.effort)
+        if found is None:
+            self.without_mode.append(seen)
+        return found
 
     def linearised(self, mode: Mode, rows: Indices) -> tuple[laws.Values, Matrix]:
         """Some values at a mode, and the slopes [rows, random effects] of their predictors."""

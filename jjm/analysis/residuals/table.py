@@ -38,12 +38,8 @@ def residuals(fit: Fit, *, seed: int = 0) -> BatchTable:
         shapes = {name: each.law.shape for name, each in by_entry.items()}
         series = table.groupby(["data", "source", "bin"], dropna=False).ngroup().to_numpy()
         past = Past(fit, shapes, order)
-        found, unpredicted = filtering.one_step_ahead(past, table["turn"].to_numpy(), series, chance)
-        if unpredicted:
-            warnings.append(
-                f"The first {unpredicted} observations have no residuals, as they are needed to place the "
-                "first states: without them, no mode of the random effects was found."
-            )
+        found, notes = filtering.one_step_ahead(past, table["turn"].to_numpy(), series, chance)
+        warnings += notes
     else:
         found = laws.scores(values, chance)[order]
     if foreign:
