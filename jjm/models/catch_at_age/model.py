@@ -13,7 +13,7 @@ from jjm.engine.definition.peeling import Rows, Rule
 from jjm.errors import InputError
 from jjm.models.catch_at_age import closed_loop, outputs, parameters, peel, projection, start_check
 from jjm.models.catch_at_age.objective import objective
-from jjm.models.catch_at_age.recruitment import all_regimes, arrange_weights
+from jjm.models.catch_at_age.recruitment import all_regimes, arrange_regimes, arrange_weights
 from jjm.models.catch_at_age.ridge import CatchRidge
 from jjm.models.catch_at_age.selectivity import fleet_label
 from jjm.models.catch_at_age.setup import Setup, arrange, looks_ahead, observations
@@ -94,7 +94,8 @@ class CatchAtAge(Model):
         if not other.random[self.layout.positions["recruit_deviation"]].any():
             return other
         spec = replace(self.fitted_spec, recruitment_density="normalised")
-        setup = self.setup._replace(recruitment=arrange_weights(spec, self.last_year))
+        regimes, weights = arrange_regimes(spec, self.last_year), arrange_weights(spec, self.last_year)
+        setup = self.setup._replace(regimes=regimes, recruitment=weights)
         return other._with_setup(setup).replace(fitted_spec=spec)
 
     def kept_rows(self, years: int, rule: Rule) -> dict[str, Rows]:

@@ -17,6 +17,8 @@ from jjm.engine.definition.priors import HALF_LOG_TWO_PI
 from jjm.models.catch_at_age.spec import CatchAtAgeSpec, Regime
 from jjm.models.spec import Ints
 
+LINK_WEIGHT, TIGHT_LINK_WEIGHT = 0.5, 200.0  # on (ln R0 − μ)²
+
 
 class Regimes(NamedTuple):
     of_year: Any  # [S, T]: the regime of each stock and year
@@ -55,6 +57,29 @@ def all_regimes(spec: CatchAtAgeSpec) -> list[tuple[int, Regime]]:
     return [(s, regime) for s, stock in enumerate(spec.stocks) for regime in stock.regimes]
 
 
+def _link_weight(spec: CatchAtAgeSpec, regime: Regime, last_year: int) -> float:
+    """Where no recruits vary about μ, only the link places it.
+
+    A tight link then changes no estimate, and keeps μ's error out of the deviations'.
+    """
+    if regime.first_year > last_year:
+        return 0.0
+    on_curve = [
+        {year for each in it.regimes for year in each.curve_years}
+        for it in spec.stocks
+        if regime in it.regimes
+    ]
+    all_on_curve = all(years >= set(range(spec.first_year, last_year + 1)) for years in on_curve)
+    if (
+        spec.start == "free"
+        and spec.curve != "mean"
+        and spec.recruitment_density == "normalised"
+        and all_on_curve
+    ):
+        return TIGHT_LINK_WEIGHT
+    return LINK_WEIGHT if r0_phase(spec, regime) > 0 else 0.0
+
+
 def arrange_regimes(spec: CatchAtAgeSpec, last_year: int) -> Regimes:
     years, regimes = recruit_years(spec), all_regimes(spec)
     of_year = np.zeros((len(spec.stocks), years.size), dtype=np.int32)
@@ -71,9 +96,6 @@ def arrange_regimes(spec: CatchAtAgeSpec, last_year: int) -> Regimes:
         names = [each.name for each in getattr(spec, f"{field}_sets")]
         return np.array([names.index(getattr(regime, field)) for _, regime in regimes], dtype=np.int32)
 
-    # Where no early recruits vary about μ, only the link places it, so a fixed R0 keeps the link.
-    always_linked = spec.start == "free" and spec.curve != "mean"
-    linked = [(r0_phase(spec, r) > 0 or always_linked) and r.first_year <= last_year for _, r in regimes]
     b0_years = [last_year if spec.asap else min(r.first_year, spec.last_year) for _, r in regimes]
     stock_of = np.array([s for s, _ in regimes])
     return Regimes(
@@ -83,7 +105,7 @@ def arrange_regimes(spec: CatchAtAgeSpec, last_year: int) -> Regimes:
         numbers("growth"),
         numbers("mortality"),
         np.array(b0_position, dtype=np.int32),
-        np.where(linked, 0.5, 0.0),
+        np.array([_link_weight(spec, regime, last_year) for _, regime in regimes]),
         (stock_of * spec.years.size + b0_years - spec.first_year).astype(np.int32),
     )
 
