@@ -85,6 +85,8 @@ class Configuration:
                     "this is not a configuration of SAM, whose blocks start with a line like $minAge."
                 )
             block.rows.append(line)
+        if block is None:
+            raise InputError("the file has no settings. To take SAM's defaults, remove it.", path)
 
     def _refuse_unsupported(self) -> None:
         for name, block in self.blocks.items():

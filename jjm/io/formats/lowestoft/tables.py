@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -170,7 +171,7 @@ def read_table(path: Path) -> AgeTable:
 def _blocks(lines: list[Line]) -> Iterator[list[Line]]:
     """Each survey's lines. Its name may be a comment; any other comment is skipped."""
     block: list[Line] = []
-    for line, following in zip(lines, [*lines[1:], None], strict=True):
+    for line, following in zip_longest(lines, lines[1:]):
         before_years = following is not None and _looks_like_years(following)
         if not line.cells and not before_years:
             continue

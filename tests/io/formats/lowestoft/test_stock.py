@@ -212,6 +212,12 @@ def test_a_file_that_would_be_left_out_is_refused(tmp_path, files, name, message
         read(tmp_path, files | {name: files["cn.dat"]})
 
 
+@pytest.mark.parametrize("name", ["cn.dat", "survey.dat", "model.cfg"])
+def test_an_empty_file_is_refused(tmp_path, files, name):
+    with pytest.raises(InputError, match=f"{name}: (the file ends early|there is no survey|the file has no)"):
+        read(tmp_path, files | {name: ""})
+
+
 def test_a_missing_table_is_named(tmp_path, files):
     del files["pf.dat"]
     with pytest.warns(InputWarning, match="there is no pf.dat or FPROP"):
