@@ -1,7 +1,6 @@
 """The state-space model on the engine."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -14,7 +13,7 @@ from jjm.models.projection import Projector, number_option, whole_option
 from jjm.models.state_space import outputs, parameters, projection
 from jjm.models.state_space.equations import objective
 from jjm.models.state_space.reference_points import HIGHEST_F
-from jjm.models.state_space.setup import CATCH, Arrangement, Setup, recent
+from jjm.models.state_space.setup import CATCH, Arrangement, Setup, catch_tables, recent
 from jjm.models.state_space.spec import StateSpaceSpec
 
 
@@ -84,7 +83,7 @@ class StateSpace(Model):
         if not self.observed(CATCH).weight.any():
             raise InputError(f"cannot peel {years} years from '{self.name}': no catch would be left")
         setup = self.setup._replace(
-            **self._catch_tables_until(last),
+            **catch_tables(spec, last),
             has_catch=self.setup.has_catch * (spec.years <= last),
             recent=recent(spec, last, spec.biology_years, spec.selectivity_years),
         )
@@ -94,15 +93,6 @@ class StateSpace(Model):
                 np.array(spec.breaks) >= self.last_year
             )
         return self.replace(data={**self.data, "setup": setup}).hold(unseen)
-
-    def _catch_tables_until(self, last: int) -> dict[str, np.ndarray]:
-        """A gap takes the mean of its age, and a later year the last row: of the years that a peel keeps."""
-        catch, rows = self.spec.catch, slice(last - self.spec.catch.first_year + 1)
-        tables = {name: name for name in ("landed_share", "landing_weight", "discard_weight")}
-        return {
-            field: replace(catch, **{name: getattr(catch, name)[rows]}).every_year(name, self.spec.years)
-            for field, name in (tables | {"catch_weight": "weight"}).items()
-        }
 
     def review(self, fit: Findings) -> list[str]:
         return outputs.review(fit)

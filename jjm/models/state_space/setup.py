@@ -6,7 +6,7 @@ of parameters to one value for each age, which is 0 for an age that has none.
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,6 +131,15 @@ def recent(spec: StateSpaceSpec, last_year: int, biology_years: int, selectivity
     return Recent(mean_over(biology_years), mean_over(selectivity_years))
 
 
+def catch_tables(spec: StateSpaceSpec, last_year: int) -> dict[str, Any]:
+    """The fields of `Setup` that come from the catch's tables, of which nothing after `last_year` is used."""
+    names = {name: name for name in ("landed_share", "landing_weight", "discard_weight")}
+    return {
+        field: spec.catch.every_year(name, spec.years, last_year)
+        for field, name in (names | {"catch_weight": "weight"}).items()
+    }
+
+
 class Arrangement:
     """The `setup`, the `observed` entries with their `labels`, and the `coords` of the parameters."""
 
@@ -243,10 +252,7 @@ class Arrangement:
             stock_weight=biology.stock_weight,
             f_before_spawning=biology.f_before_spawning,
             m_before_spawning=biology.m_before_spawning,
-            catch_weight=catch.every_year("weight", spec.years),
-            landed_share=catch.every_year("landed_share", spec.years),
-            landing_weight=catch.every_year("landing_weight", spec.years),
-            discard_weight=catch.every_year("discard_weight", spec.years),
+            **catch_tables(spec, int(catch.years[-1])),
             has_catch=np.isin(spec.years, catch.years).astype(float),
             plus_group=bool(spec.plus_group),
             fbar=in_fbar / in_fbar.sum(),

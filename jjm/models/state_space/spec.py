@@ -68,9 +68,9 @@ class Catch(Fleet):
     discard_weight: Floats
     scales: tuple[Scale, ...] = ()
 
-    def every_year(self, table: str, years: Ints) -> Floats:
-        """One of those four for any years, from the nearest year. A gap takes the mean of its age."""
-        values = getattr(self, table)
+    def every_year(self, table: str, years: Ints, last_year: int) -> Floats:
+        """One of those four, from the nearest year up to `last_year`. A gap takes the mean of its age."""
+        values = getattr(self, table)[self.years <= last_year]
         known = np.isfinite(values)
         means = np.nansum(values, axis=0) / np.maximum(known.sum(axis=0), 1)
         return np.where(known, values, means[None])[np.clip(years - self.first_year, 0, len(values) - 1)]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,8 @@ from jjm.models.state_space.model import StateSpace
 from tests.fixtures import state_space as truth
 
 pytestmark = pytest.mark.slow
+
+WEIGHT = truth.simulate().weight
 
 
 def series(projection, scenario, quantity, method="delta"):
@@ -28,7 +31,8 @@ def test_the_truth_lies_within_the_errors(example_fit):
         assert np.mean(np.abs(np.log(values / true)) < 2 * se / values) > 0.85
 
 
-def test_reference_points_against_a_cohort_followed_by_hand(example_fit):
+@pytest.mark.parametrize("curve", ["ricker", "beverton_holt"])
+def test_reference_points_against_a_cohort_followed_by_hand(example_fit, curve):
     fit, ages = example_fit, np.minimum(np.arange(300), 4)
     selectivity = fit.detail_values["f_at_age"][0, -2] / fit.derived_values["fbar"][0, -2]
     weight = truth.simulate().weight[-6:-1].mean(axis=0)[ages]
@@ -45,7 +49,7 @@ def test_reference_points_against_a_cohort_followed_by_hand(example_fit):
 
     def equilibrium(fbar):
         catch, ssb = per_recruit(fbar)
-        level = (alpha * ssb - 1) / beta
+        level = (np.log(alpha * ssb) if curve == "ricker" else alpha * ssb - 1) / beta
         return catch * level / ssb, level
 
     fmsy = minimize_scalar(lambda f: -equilibrium(f)[0], bounds=(0.01, 1), options={"xatol": 1e-9}).x
@@ -58,7 +62,10 @@ def test_reference_points_against_a_cohort_followed_by_hand(example_fit):
         "current_bmsy": equilibrium(fmsy)[1],
         "b0": equilibrium(0)[1],
     }
-    assert {name: fit.derived_values[name][0] for name in expected} == pytest.approx(expected, rel=1e-5)
+    derived = fit.derived_values
+    if curve != fit.model.spec.curve:
+        derived = jax.jit(StateSpace(replace(fit.model.spec, curve=curve)).problem.derived)(fit.estimate)
+    assert {name: float(derived[name][0]) for name in expected} == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_peel_is_the_fit_of_shorter_tables(example_fit):
@@ -123,36 +130,56 @@ def forecast(example_fit):
     return jjm.project(example_fit, fbars={"low": 0.2}, catches={"quota": 50_000}, replicates=4000)
 
 
+def by_hand(model, x):
+    """At an Fbar of 0.2: the catch at age and the SSB of 2025, and the SSB at age and recruits of 2026."""
+    p, weight = model.layout.unflatten(x), WEIGHT
+    n, f = np.exp(p["log_n"][-1]), np.exp(p["log_f"][-2])[[0, 1, 2, 3, 3]]
+    f *= 0.2 / f[1:4].mean()
+    z, mean_weight = f + truth.M, weight[-6:-1].mean(axis=0)
+    spawners, alive = np.exp(-0.2 * z) * truth.MATURITY, n * np.exp(-z)
+    ssb = np.sum(n * spawners * weight[-1])
+    recruits = ssb * np.exp(p["log_alpha"] - np.exp(p["log_beta"]) * ssb)
+    later = np.array([recruits, *alive[:3], alive[3:].sum()])
+    return n * f / z * -np.expm1(-z) * 1.1 * mean_weight, ssb, later * spawners * mean_weight, recruits
+
+
 def test_the_forecast_against_two_years_by_hand(example_fit, forecast):
-    fit, weight = example_fit, truth.simulate().weight
-    f = 0.2 * fit.detail_values["f_at_age"][0, -2] / fit.derived_values["fbar"][0, -2]
-    z, n, mean_weight = f + truth.M, fit.detail_values["numbers"][0, -1], weight[-6:-1].mean(axis=0)
-    spawners = np.exp(-0.2 * z) * truth.MATURITY
-    ssb, alive = np.sum(n * spawners * weight[-1]), n * np.exp(-z)
-    alpha, beta = (np.exp(fit.parameters[name]) for name in ("log_alpha", "log_beta"))
-    later = np.array([alpha * ssb / (1 + beta * ssb), *alive[:3], alive[3:].sum()])
-    catch = n * f / z * -np.expm1(-z) * 1.1 * mean_weight
+    catch, ssb, later, recruits = by_hand(example_fit.model, example_fit.estimate)
     assert series(forecast, "low", "ssb")["year"].tolist() == [2025, 2026, 2027]
     expected = {
-        "ssb": [ssb, np.sum(later * spawners * mean_weight)],
+        "ssb": [ssb, later.sum()],
+        "recruitment": [example_fit.derived_values["recruitment"][0, -1], recruits],
         "catch": [catch.sum()],
         "landings": [catch @ truth.LANDED],
         "fbar": [0.2] * 3,
     }
     for name, values in expected.items():
-        np.testing.assert_allclose(
-            series(forecast, "low", name)["estimate"][: len(values)], values, rtol=1e-6
-        )
+        estimates = series(forecast, "low", name)["estimate"]
+        np.testing.assert_allclose(estimates[: len(values)], values, rtol=1e-6)
     np.testing.assert_allclose(series(forecast, "quota", "catch")["estimate"], 50_000, rtol=1e-8)
 
 
 def test_the_forecast_has_the_fits_error_and_then_process_error(example_fit, forecast):
-    recruits = series(forecast, "low", "recruitment")
-    assert recruits["se"].iloc[0] == pytest.approx(example_fit.derived_errors["recruitment"][0, -1], rel=1e-3)
-    sigma_r = np.exp(example_fit.parameters["log_sigma_r"])
-    assert sigma_r < recruits["se"].iloc[1] / recruits["estimate"].iloc[1] < 1.2 * sigma_r
-    by_delta, simulated = (series(forecast, "low", "ssb", method)["se"] for method in ("delta", "simulated"))
-    np.testing.assert_allclose(simulated, by_delta, rtol=0.1)
+    fit, p = example_fit, example_fit.parameters
+
+    def outcomes(x):
+        _, ssb, later, recruits = by_hand(fit.model, x)
+        return np.array([ssb, later.sum(), recruits])
+
+    steps = 1e-5 * np.eye(fit.estimate.size)[fit.covariance_positions]
+    slopes = (
+        np.array([outcomes(fit.estimate + step) - outcomes(fit.estimate - step) for step in steps]) / 2e-5
+    )
+    _, _, later, recruits = by_hand(fit.model, fit.estimate)
+    process = [
+        0,
+        np.sum((later * np.exp(p["log_sd_survival"])) ** 2),
+        (recruits * np.exp(p["log_sigma_r"])) ** 2,
+    ]
+    expected = np.sqrt(np.diag(slopes.T @ fit.covariance_matrix @ slopes) + process)
+    ssb, recruitment = (series(forecast, "low", name)["se"].to_numpy() for name in ("ssb", "recruitment"))
+    np.testing.assert_allclose([*ssb[:2], recruitment[1]], expected, rtol=1e-4)
+    np.testing.assert_allclose(series(forecast, "low", "ssb", "simulated")["se"], ssb, rtol=0.1)
 
 
 def test_recruits_can_scatter_like_those_of_chosen_years(example_fit):
@@ -193,3 +220,13 @@ def test_the_checks_and_the_report_run_from_the_command(example_fit, tmp_path):
     residuals = pd.read_csv(folder / "residuals.csv")["residual"].dropna()
     assert len(residuals) > 250 and abs(residuals.mean()) < 0.2 and 0.85 < residuals.std() < 1.15
     assert {"numbers", "f"} <= set(pd.read_csv(folder / "at_age.csv")["quantity"])
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree")  # they are kept short
+def test_nuts_agrees_with_the_laplace_approximation(example_fit):
+    posterior = jjm.sample(example_fit, chains=2, draws=150, warmup=100)
+    draws = np.reshape(posterior.draws, (-1, example_fit.estimate.size))
+    states = example_fit.model.layout.positions["log_n"].ravel()
+    shifts = (draws.mean(axis=0) - example_fit.estimate)[states] / example_fit.errors[states]
+    assert np.abs(shifts).mean() < 0.3
+    assert np.median(draws.std(axis=0)[states] / example_fit.errors[states]) == pytest.approx(1, abs=0.2)

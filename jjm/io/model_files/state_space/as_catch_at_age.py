@@ -60,7 +60,7 @@ class _Restatement:
 
     def fishery(self) -> s.Fishery:
         spec, sampled = self.spec, self.numbers.any(axis=1)
-        weight = spec.catch.every_year("weight", self.years)
+        weight = spec.catch.every_year("weight", self.years, self.years[-1])
         total = np.sum(self.numbers * weight, axis=1)
         total[~sampled] = np.interp(self.years[~sampled], self.years[sampled], total[sampled])
         if not sampled.all():
@@ -181,7 +181,7 @@ def as_catch_at_age(spec: StateSpaceSpec) -> s.CatchAtAgeSpec:
         fbar_ages=spec.fbar_ages,
         biology_years=spec.biology_years,
     )
-    check_spec(result)
+    check_spec(result, general=True)
     differences = restated.differences()
     lost = f" It leaves out {', '.join(differences)}." if differences else ""
     _caution(

@@ -63,7 +63,7 @@ def test_the_tables_are_read_in_all_four_layouts(tmp_path, files):
 def test_the_configuration_and_its_folder_are_the_same_model(tmp_path, files):
     spec = read(tmp_path / "cod", files)
     assert stated(read_source(tmp_path / "cod" / "model.cfg").spec) == stated(spec)
-    assert (spec.name, spec.curve, spec.fbar_ages) == ("cod", "beverton_holt", (2, 4))
+    assert (spec.name, spec.curve, spec.fbar_ages) == ("cod", "ricker", (2, 4))
 
 
 def test_without_a_configuration_every_block_has_sams_default(tmp_path, files):

@@ -44,3 +44,11 @@ def test_it_finds_the_simulated_stock(converted):
     fit = jjm.fit(jjm.load(converted))
     assert fit.converged
     assert np.abs(np.log(fit.derived_values["ssb"][0] / simulate().ssb[:-1])).mean() < 0.15
+
+
+@pytest.mark.filterwarnings("ignore::jjm.errors.InputWarning")
+def test_the_reference_stocks_keep_every_survey_value(reference, tmp_path):
+    for case in (reference / "state_space").glob("*/model.cfg"):
+        indices = read_source(convert(case, tmp_path / case.parent.name, kind="catch_at_age")).spec.indices
+        given = np.concatenate([survey.values.T.ravel() for survey in read_source(case).spec.surveys])
+        np.testing.assert_allclose(np.concatenate([each.values for each in indices]), given[given > 0])
