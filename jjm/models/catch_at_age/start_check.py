@@ -15,6 +15,7 @@ from jjm.models.spec import Floats
 
 REJECTING_GAIN = 5.0  # which an unfished stock exceeds about once in a thousand
 SUSPICIOUS_SLOPE = 2.0  # in standard errors
+YOUNG_FISHERY = 0.15  # a first catch below this share of the mean
 SMALL_F = 1e-6
 TRIAL_F = (0.05, 0.1, 0.2, 0.4, 0.8)  # at the most selected age
 TOLERANCE = 1e-2  # of the gradient; a rough minimum only understates the gain
@@ -26,10 +27,13 @@ def review(fit: Findings) -> list[str]:
     if setup.start != "unfished" or not early or not fit.converged or not fit.model.free.any():
         return []
     model, x, warnings = fit.model, fit.estimate, []
-    base = _objective(model, setup.early_f, x)
+    catch = setup.members @ model.observed("catch").value[:, : int(setup.last) + 1]
     first_year = fit.model.coords["year"][0]
     for s, stock in enumerate(fit.model.coords["stock"]):
-        pattern = _first_pattern(fit, s)
+        # Where the data see the fishery begin, few old fish mean poor recruitment and not earlier fishing.
+        if catch[s, 0] <= YOUNG_FISHERY * catch[s].mean():
+            continue
+        pattern, base = _first_pattern(fit, s), _objective(model, setup.early_f, x)
         slope = (base - _objective(model, SMALL_F * pattern, x)) / SMALL_F
         # Fishing thins each early cohort by the F that it has met, as a low recruitment would.
         sigma_r = np.exp(model.layout.unflatten(x)["log_sigma_r"])
@@ -73,11 +77,10 @@ def _objective(model: Model, early_f: Floats, x: Vector) -> float:
 
 
 def _first_pattern(fit: Findings, stock: int) -> Floats:
-    """[S, A]: F at age in this stock's first year of catch, with a peak of 1, and zero for the others."""
+    """[S, A]: F at age in this stock's first year, with a peak of 1, and zero for the others."""
     f = fit.detail_values["f_at_age"]
-    first = f[stock, np.argmax(f[stock].any(axis=1))]
-    pattern = np.zeros((len(f), first.size))
-    pattern[stock] = first / (first.max() or 1.0)
+    pattern = np.zeros(f[:, 0].shape)
+    pattern[stock] = f[stock, 0] / f[stock, 0].max()
     return pattern
 
 

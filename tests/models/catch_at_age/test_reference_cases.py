@@ -45,6 +45,7 @@ def test_objective_and_components_at_the_official_estimates(reference, case):
 def test_the_default_start_reaches_the_official_optimum(reference, reference_fit, case):
     fit, results = reference_fit(case), reference / "jjm" / "results"
     assert fit.converged and fit.max_gradient < 1e-5
+    assert not any("unfished start" in warning for warning in fit.warnings)  # the fishery began with its data
     assert fit.objective < read_par(results / f"{case}.par").objective + 1e-3
     years = fit.model.coords["year"]
     for s in range(len(fit.model.coords["stock"])):
