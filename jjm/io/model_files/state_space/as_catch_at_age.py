@@ -109,7 +109,8 @@ class _Restatement:
     ) -> s.Index:
         spec, biology = self.spec, self.spec.biology
         of_ssb = survey.measures == "ssb"
-        weight = biology.maturity * self.spawning_weight if of_ssb else biology.stock_weight
+        weights = {"ssb": biology.maturity * self.spawning_weight, "biomass": biology.stock_weight}
+        weight = weights.get(survey.measures, np.ones_like(biology.stock_weight))
         return s.Index(
             name=name,
             stock=spec.stock,
@@ -125,7 +126,7 @@ class _Restatement:
             q_power=s.Estimable(1.0),
             q_steps=s.Steps(),
             q_ages=ages or (spec.first_age, spec.last_age),
-            unit="weight" if survey.measures in ("ssb", "biomass") else "numbers",
+            unit="weight" if survey.measures in weights else "numbers",
             age_range=ages,
         )
 
