@@ -66,7 +66,7 @@ def mvrw(data):
 
 def ar1xar1(data):
     def objective(p, data):
-        rows, columns = AR1(phi=jnp.tanh(p["transf_phi1"])), AR1(phi=jnp.tanh(p["transf_phi2"]))
+        columns, rows = AR1(phi=jnp.tanh(p["transf_phi1"])), AR1(phi=jnp.tanh(p["transf_phi2"]))
         return {"field": Separable("eta", rows, columns), "counts": Poisson("N", jnp.exp(p["eta"]))}
 
     start = {"transf_phi1": 0.5, "transf_phi2": 0.5, "eta": 0 * data["N"]}

@@ -20,7 +20,7 @@ def ar1xar1(p, data):
     def shocks(field, phi):
         return jnp.concatenate([field[:1], (field[1:] - phi * field[:-1]) / jnp.sqrt(1 - phi**2)])
 
-    down, across, (rows, columns) = jnp.tanh(p["transf_phi1"]), jnp.tanh(p["transf_phi2"]), p["eta"].shape
+    across, down, (rows, columns) = jnp.tanh(p["transf_phi1"]), jnp.tanh(p["transf_phi2"]), p["eta"].shape
     log_variance = (rows - 1) * columns * jnp.log1p(-(down**2)) + (columns - 1) * rows * jnp.log1p(
         -(across**2)
     )

@@ -21,8 +21,7 @@ def effects_of(name, values):
     """The random effects in TMB's order."""
     if name == "sam":
         return np.hstack([values["log_n"], values["log_f"]]).ravel()
-    effects = next(values[key] for key in ("u", "eta", "x", "h") if key in values)
-    return effects.ravel(order="F" if "eta" in values else "C")
+    return next(values[key] for key in ("u", "eta", "x", "h") if key in values).ravel()
 
 
 @pytest.mark.parametrize("name", BY_NAME)
