@@ -35,18 +35,17 @@ def test_the_official_estimates_give_the_official_advice(official, name):
     )
     for quantity in ("MSY", "Fmsy", "Bmsy"):
         np.testing.assert_allclose(ours[f"current_{quantity.lower()}"], case.std[quantity][0], rtol=PRINTED)
+    p, setup = case.model.layout.unflatten(case.x), case.model.setup
     for s, report in enumerate(case.reports):
         # The official Fmsy by year comes from a grid with 2% steps.
         for quantity, column in {"f_over_fmsy": 3, "fmsy": 4, "bmsy": 9, "ssb_over_bmsy": 12}.items():
             np.testing.assert_allclose(ours[quantity][s], report["msy_mt"][:, column], rtol=0.02)
         np.testing.assert_allclose(ours["msy"][s], report["msy_mt"][:, 7], rtol=1e-4)
-        # The official SPR is a share of the first year's unfished level, and ours of each year's own.
-        m, stock = case.model.layout.unflatten(case.x), case.model.setup.fecundity[s]
-        m = np.asarray(natural_mortality(m, case.model.setup.mortality))[s]
-        unfished = np.sum(survivorship(m) * stock[None] * np.exp(-m * case.model.setup.spawning_time), axis=1)
-        np.testing.assert_allclose(
-            ours["spr"][s] * unfished / unfished[0], report["msy_mt"][:, 1], atol=PRINTED
-        )
+        # The official SPR is a share of the regime's B0/R0, and ours of each year's own unfished level.
+        m = np.asarray(natural_mortality(p, setup.mortality))[s]
+        unfished = (survivorship(m) * np.exp(-m * setup.spawning_time)) @ setup.fecundity[s]
+        whole = (ours["b0"] * np.exp(-p["log_r0"]))[setup.regimes.of_year[s, -len(m) :]]
+        np.testing.assert_allclose(ours["spr"][s] * unfished / whole, report["msy_mt"][:, 1], atol=PRINTED)
         np.testing.assert_allclose(ours["f35"][s], report["F35_est"], rtol=1e-4)
         np.testing.assert_allclose(ours["f40"][s], report["F40_est"], rtol=1e-4)
         np.testing.assert_allclose(
