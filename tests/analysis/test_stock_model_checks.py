@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,7 +34,7 @@ def test_the_state_space_production_model():
 
 def test_the_aspm_draws_its_recruitment():
     model = jjm.load("horse_mackerel/base").with_random("recruitment_deviation")
-    assert np.array_equal(model.problem.densities(model.start) == 1, model.random)
+    assert np.array_equal(jax.jit(model.problem.densities)(model.start) == 1, model.random)
 
 
 def test_the_command_on_a_catch_at_age_fit_that_shares_a_parameter(tmp_path):
