@@ -115,7 +115,7 @@ def _status(values: Paths, start: Start, measure: str) -> Paths:
     return status
 
 
-def _year(
+def one_year(
     parts: Parts, kind: Kind, start: Start, state: Any, year: tuple[Any, ...], interim: Interim | None = None
 ) -> tuple[Any, Paths, Any]:
     """One year of one replicate: the next state, what is reported, and the indices.
@@ -126,8 +126,8 @@ def _year(
     if interim is not None:
         return jax.lax.cond(
             elapsed == 0,
-            lambda: _year(parts, interim.kind, start, state, (interim.target, elapsed, *noise)),
-            lambda: _year(parts, kind, start, state, year),
+            lambda: one_year(parts, interim.kind, start, state, (interim.target, elapsed, *noise)),
+            lambda: one_year(parts, kind, start, state, year),
         )
     state, (series, catch, indices, _) = parts.step(start.fixed, state, Year(kind, *year), parts.data)
 
@@ -155,7 +155,7 @@ def _simulate(
 ) -> Paths:
     def year(state: Any, given: tuple[Any, ...]) -> tuple[Any, Paths]:
         def one(start: Start, state: Any, noise: Noise) -> tuple[Any, Paths]:
-            return _year(problem.data, kind, start, state, (*given[:2], *noise), interim)[:2]
+            return one_year(problem.data, kind, start, state, (*given[:2], *noise), interim)[:2]
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(start, state, given[2])
 
@@ -185,7 +185,7 @@ def _linearised(
         start, normal = restore(flat)
         given = (targets, jnp.arange(len(targets)), normal, noise.uniform)
         return jax.lax.scan(
-            lambda s, year: _year(parts, kind, start, s, year, interim)[:2], start.state, given
+            lambda s, year: one_year(parts, kind, start, s, year, interim)[:2], start.state, given
         )[1]
 
     values, slopes = jax.vmap(lambda d: jax.jvp(path, (centre,), (d,)), out_axes=(None, -1))(directions)
@@ -226,3 +226,6 @@ def delta_method(
         variances.append(variance)
     variance, margins = jax.tree.map(lambda *parts: sum(parts), *variances)
     return values, jax.tree.map(np.sqrt, variance), margins
+
+
+_year = one_year
