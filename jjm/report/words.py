@@ -52,6 +52,7 @@ _TITLES = {
     "ssb_at_f40": "SSB at F40%",
     "last_year_f35": "Last year's F35%",
     "last_year_f40": "Last year's F40%",
+    "last_year_f01": "Last year's F0.1",
     "fbar_msy": "Fmsy as Fbar",
     "numbers": "Numbers",
     "numbers_deviation": "Process deviation",
