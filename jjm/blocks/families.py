@@ -43,7 +43,7 @@ class Family(Distribution):
         return jnp.asarray(self.given(jnp.zeros(shape), None).law.sample(key), dtype=float)
 
     def given(self, value: jax.Array, counts: jax.Array | None) -> Self:
-        """Settings in the shape of the values. Those of a gap may be NaN, which must not reach a gradient."""
+        """Settings in the shape of the values. A gap's may be NaN or 0, which would spoil the gradient."""
         settings = {}
         for name in [field.name for field in fields(self)][1:]:  # type: ignore[arg-type]
             setting = jnp.asarray(getattr(self, name), dtype=float)
@@ -51,7 +51,7 @@ class Family(Distribution):
                 raise InputError(f"'{self.of}' has shape {value.shape}, but its {name} has {setting.shape}")
             settings[name] = jnp.broadcast_to(setting, value.shape)
             if counts is not None:
-                usable = counts | ~jnp.isnan(settings[name])
+                usable = counts | (jnp.abs(settings[name]) > 0)
                 settings[name] = jnp.where(usable, settings[name], self.harmless.get(name, 1.0))
         return replace(self, **settings)  # type: ignore[type-var]
 
@@ -142,6 +142,7 @@ class StudentT(Family):
     mean: Any
     scale: Any
     df: Any
+    harmless: ClassVar[dict[str, float]] = {"mean": 0.0}
 
     @property
     def law(self) -> numpyro.Distribution:

@@ -85,3 +85,9 @@ def test_dirichlet_multinomial_draws_have_the_variance_of_the_effective_size():
     draws = draws_of(DirichletMultinomial("y", np.tile(shares, (20000, 1)), 40.0, 0.25), (20000, 4))
     assert draws.mean(axis=0) == pytest.approx(shares, abs=0.005)
     assert draws.var(axis=0) == pytest.approx(shares * (1 - shares) * 1.25 / 11, rel=0.04)
+
+
+def test_a_gap_with_no_effort_leaves_the_gradient_finite():
+    data = {"y": np.array([3.0, np.nan]), "effort": np.array([2.0, 0.0])}
+    model = jjm.Model(lambda p, data: Poisson("y", data["effort"] * p["rate"]), {"rate": 0.5}, data)
+    assert jax.jit(jax.grad(model.problem.objective))(model.start) == pytest.approx(2 - 3 / 0.5)

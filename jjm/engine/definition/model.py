@@ -12,8 +12,8 @@ from jjm.engine.definition import peeling, sharing
 from jjm.engine.definition.bounds import Box
 from jjm.engine.definition.layout import Elements, Layout, Mask, Vector, fill
 from jjm.engine.definition.observations import Labels, Observed, in_form_of, observed
-from jjm.engine.definition.priors import PriorTerm, checked, limits
 from jjm.engine.definition.problem import ModelFunction, Problem, copied, value_and_gradient
+from jjm.engine.definition.settings import read_bounds, read_priors, within_priors
 from jjm.errors import InputError
 
 
@@ -116,9 +116,11 @@ class Model:
                 at, given = self.elements.find_value(selector, value)
                 self.start[at] = given
                 self.free[at] = False
-        self.lower, self.upper = self._bounds(bounds or {}, np.full(size, -np.inf), np.full(size, np.inf))
-        self.priors = self._priors(priors or {}, ())
-        self.__dict__.update(self._within_priors(self.lower, self.upper, self.priors))
+        self.lower, self.upper = read_bounds(
+            self.elements, bounds or {}, np.full(size, -np.inf), np.full(size, np.inf)
+        )
+        self.priors = read_priors(self.elements, priors or {}, ())
+        self.__dict__.update(within_priors(self.elements, self.lower, self.upper, self.priors))
         self.random = self._mask(random)
         if shared:
             self.__dict__.update(self._sharing(shared))
@@ -262,17 +264,19 @@ class Model:
         return other
 
     def with_bounds(self, bounds: Mapping[str, tuple[Any, Any]]) -> Self:
-        lower, upper = self._bounds(bounds, *map(np.copy, self.stated_bounds or (self.lower, self.upper)))
-        narrowed = self._within_priors(lower, upper, self.priors)
+        lower, upper = read_bounds(
+            self.elements, bounds, *map(np.copy, self.stated_bounds or (self.lower, self.upper))
+        )
+        narrowed = within_priors(self.elements, lower, upper, self.priors)
         return self._changed("with_bounds", {"bounds": dict(bounds)}, **narrowed)
 
     def with_priors(self, priors: Mapping[str, Any]) -> Self:
         """Give parameters these priors in place of any that they have. It does not release fixed ones."""
         terms, (lower, upper) = (
-            self._priors(priors, self.priors),
+            read_priors(self.elements, priors, self.priors),
             self.stated_bounds or (self.lower, self.upper),
         )
-        narrowed = self._within_priors(lower, upper, terms)
+        narrowed = within_priors(self.elements, lower, upper, terms)
         return self._changed("with_priors", {"priors": dict(priors)}, priors=terms, **narrowed)
 
     def with_random(self, names: Iterable[str]) -> Self:
@@ -395,40 +399,6 @@ class Model:
             "_held": merge.reduced(np.logical_and, self.held),
             "priors": merge.priors(self.priors, start),
         }
-
-    def _bounds(self, bounds: Mapping[str, Any], lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-        for selector, pair in bounds.items():
-            at = self.elements.find(selector)
-            if isinstance(pair, Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
-                raise InputError(f"the bounds of '{selector}' must be (lower, upper), not {pair!r}")
-            lower[at] = fill(selector, -np.inf if pair[0] is None else pair[0], at.shape)
-            upper[at] = fill(selector, np.inf if pair[1] is None else pair[1], at.shape)
-            if not np.all(lower[at] < upper[at]):
-                raise InputError(f"the lower bound of '{selector}' must be below its upper bound")
-        return lower, upper
-
-    def _priors(self, priors: Mapping[str, Any], terms: tuple[PriorTerm, ...]) -> tuple[PriorTerm, ...]:
-        for selector, prior in priors.items():
-            at = self.elements.find(selector)
-            terms = tuple(dataclasses.replace(t, counts=t.counts & ~np.isin(t.positions, at)) for t in terms)
-            once = np.zeros(at.shape, dtype=bool)  # elements that share a parameter have one prior
-            once.flat[np.unique(at, return_index=True)[1]] = True
-            terms += (PriorTerm(at, checked(selector, prior, at.shape), once),)
-        return terms
-
-    def _within_priors(self, lower: Vector, upper: Vector, terms: tuple[PriorTerm, ...]) -> dict[str, Any]:
-        """The attributes for these bounds, narrowed to the ranges of NumPyro priors."""
-        stated, lower, upper = (lower, upper), lower.copy(), upper.copy()
-        for term in terms:
-            if (ends := limits(term.prior)) is not None:
-                at, name = term.positions, f"the prior of {self.elements.listing(term.positions)}"
-                low, high = (fill(name, end, at.shape) for end in ends)
-                lower[at] = np.where(term.counts, np.maximum(lower[at], low), lower[at])
-                upper[at] = np.where(term.counts, np.minimum(upper[at], high), upper[at])
-                if not np.all(lower[at] < upper[at]):
-                    raise InputError(f"{name} has no room within the bounds")
-        same = np.array_equal(stated, (lower, upper))
-        return {"lower": lower, "upper": upper, "stated_bounds": None if same else stated}
 
     def _check_start(self) -> None:
         if (bad := np.flatnonzero(~np.isfinite(self.start))).size:
