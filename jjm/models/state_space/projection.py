@@ -195,6 +195,6 @@ def projector(
         normals=len(spec.ages),
         years=3,  # the year of the assessment, that of the advice, and the SSB that it leaves
         has_fbar=True,
-        bmsy_proxy="" if has_curve(setup) else "SSB at F40%",
+        bmsy_proxy="" if has_curve(setup) else "SSB at F40% (with F40% as Fmsy)",
         conditions=_conditions(spec, setup, recruitment_years),
     )
