@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jjm.analysis.projection.paths import Noise, Parts, Paths, _year
+from jjm.analysis.projection.paths import Noise, Parts, Paths, one_year
 from jjm.analysis.projection.scenarios import Interim
 from jjm.blocks.roots import find_root
 from jjm.errors import InputError
@@ -51,7 +51,7 @@ class Standing(NamedTuple):
 
 
 def first_standing(parts: Parts, terms: Terms, start: Start) -> Standing:
-    as_before = _year(parts, "f", start, start.state, (1.0, 0, *terms.calm))[1]
+    as_before = one_year(parts, "f", start, start.state, (1.0, 0, *terms.calm))[1]
     return Standing(start.state, jnp.zeros((), int), as_before.get("f"), start.lowest_ratio)
 
 
@@ -66,7 +66,7 @@ def advance(
 ) -> tuple[Standing, Paths, Any]:
     """One year on: where the stock then stands, what is reported, and the indices."""
     year = (target, standing.elapsed, *noise)
-    state, values, indices = _year(parts, kind, start, standing.state, year, interim)
+    state, values, indices = one_year(parts, kind, start, standing.state, year, interim)
     lowest = standing.lowest_ratio
     if lowest is not None:
         lowest = jnp.minimum(lowest, values[parts.measure] / values[f"{parts.measure}_unfished"])
