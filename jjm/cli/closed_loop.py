@@ -99,7 +99,7 @@ def closed_loop(
     with batch("closed_loop", out, device, scheduler, thorough=thorough) as run:
         try:
             truth = None if operating is None else _origin(unambiguous(operating), None, None)
-            other = truth and getattr(truth, "fit", truth).model
+            other = None if truth is None else getattr(truth, "fit", truth).model
             origin = _origin(source, settings, lambda model: check(model, other or model, arguments))
             if restart:
                 _discard(saved)

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -10,6 +11,7 @@ from jjm.analysis.projection.index_rules import HockeyStick, PowerRamp
 from jjm.analysis.projection.rules import Seen, first_seen
 from jjm.analysis.projection.stock_rules import AnnexK, TriggerRule
 from jjm.cli.rules import read_rules
+from jjm.models.projection import Outcome, Projector, Start
 from tests.fixtures.schaefer import FMSY, K, schaefer_stock, surplus
 
 PROJECTOR = SimpleNamespace(
@@ -111,6 +113,7 @@ def annex_k(history, last_f, last, stability, years=12):
     return catches
 
 
+@pytest.mark.slow
 def test_annex_k_in_a_projection_follows_the_recursion_by_hand(schaefer):
     result = jjm.project(schaefer.fit, rules=["annex_k"], last_limit=120, years=12, replicates=2)
     catch = result.replicates["catch"].isel(stock=0, replicate=0)
@@ -195,3 +198,37 @@ def test_rules_on_the_command_line():
     ]
     with pytest.raises(jjm.InputError, match="'5' is not NAME=VALUE"):
         read_rules(["trigger:trigger=1,5"])
+
+
+def begin(p, data):
+    return Start((), jnp.array([300.0, 900.0]), b0=K, bmsy=K / 2, lowest_ratio=jnp.array([0.1, 0.1]))
+
+
+def step(fixed, biomass, year, data):
+    """Two Schaefer stocks, last fished at rates of 0.1 and 0.3. The first has two fleets."""
+    rate = {"f": jnp.array([0.1, 0.3]), "fmsy": FMSY}.get(year.kind)
+    by_fleet = jnp.array([[0.25, 0.0], [0.75, 0.0], [0.0, 1.0]])
+    catch = year.target if rate is None else by_fleet @ (year.target * rate * biomass)
+    taken = jnp.stack([catch[:2].sum(), catch[2]])
+    series = {"ssb": biomass, "f": taken / biomass, "ssb_unfished": jnp.full(2, K)}
+    return biomass + surplus(biomass) - taken, Outcome(series, catch)
+
+
+class TwoStocks(jjm.Model):
+    def projector(self):
+        names = {"stocks": ["low", "high"], "fleets": ["a", "b", "c"], "fleet_stock": [0, 0, 1]}
+        return Projector(begin=begin, step=step, data={}, past_catch=np.array([[5.0, 15.0, 200.0]]), **names)
+
+
+@pytest.mark.slow
+def test_each_stock_gets_its_own_catch_from_its_own_last_limit():
+    fit = jjm.fit(TwoStocks(lambda p, data: p["x"] ** 2, {"x": 1.0}, coords={"year": [2000]}), hessian=False)
+    rules = [
+        AnnexK(priority="stability"),
+        TriggerRule({"low": 600, "high": 600}, f={"low": 0.1, "high": 0.05}),
+    ]
+    result = jjm.project(fit, rules=rules, last_limit={"low": 99, "high": 100}, years=1, replicates=1)
+    catch = result.replicates["fleet_catch"].values[:, 0, :, 0]
+    np.testing.assert_allclose(catch, [[7.5, 22.5, 115], [3.75, 11.25, 45]], rtol=1e-9)
+    with pytest.raises(jjm.InputError, match="trigger: must be a table with a value for each of low, high"):
+        jjm.project(fit, rules=[TriggerRule(600)])
