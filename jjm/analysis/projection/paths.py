@@ -226,6 +226,3 @@ def delta_method(
         variances.append(variance)
     variance, margins = jax.tree.map(lambda *parts: sum(parts), *variances)
     return values, jax.tree.map(np.sqrt, variance), margins
-
-
-_year = one_year
