@@ -9,8 +9,9 @@ from jjm.engine import Model
 from jjm.engine.definition import peeling
 from jjm.engine.definition.model import Findings
 from jjm.errors import InputError
+from jjm.models.closed_loop import Future, Observer
 from jjm.models.projection import Projector, number_option, whole_option
-from jjm.models.state_space import outputs, parameters, projection
+from jjm.models.state_space import closed_loop, outputs, parameters, projection
 from jjm.models.state_space.equations import objective
 from jjm.models.state_space.reference_points import HIGHEST_F
 from jjm.models.state_space.setup import CATCH, Arrangement, Setup, catch_tables, recent
@@ -93,6 +94,13 @@ class StateSpace(Model):
                 np.array(spec.breaks) >= self.last_year
             )
         return self.replace(data={**self.data, "setup": setup}).hold(unseen)
+
+    def future(self, years: int) -> Future:
+        """The model with later years, for refits in a closed loop."""
+        return closed_loop.future(self, years)
+
+    def observer(self) -> Observer:
+        return closed_loop.observer(self)
 
     def review(self, fit: Findings) -> list[str]:
         return outputs.review(fit)

@@ -127,9 +127,8 @@ def step(fixed: Fixed, state: State, year: Year, plan: Plan) -> tuple[State, Out
     }
     aged = a_year_on(numbers * jnp.exp(-f - now.m), numbers[0], setup)
     following = State(aged, jnp.append(state.recent_ssb, series["ssb"])[1:], jnp.zeros_like(state.estimated))
-    return following, Outcome(
-        {name: value[None] for name, value in series.items()}, (catch @ now.catch_weight)[None]
-    )
+    by_stock = {name: value[None] for name, value in series.items()}
+    return following, Outcome(by_stock, (catch @ now.catch_weight)[None], at_age=(numbers, f, f + now.m))
 
 
 def years_of_recruitment(given: Any, fitted: Ints) -> list[int]:
