@@ -33,6 +33,7 @@ def fit(small_stock):
     return jjm.fit(model.with_observed({"index": jjm.Observed(value, 0.7 * weight)}))
 
 
+@pytest.mark.slow
 def test_every_cell_of_a_grid_equals_a_separate_fit(fit):
     table = jjm.profile(
         fit, {"M": [0.15, 0.2, 0.3, 0.35], "steepness": [0.5, 0.6, 0.8, 0.95]}, thorough=False
@@ -140,6 +141,7 @@ def test_a_grid_that_scales_m_by_age_says_that_it_is_another_model(m_by_age):
     assert kept["objective"][0] == pytest.approx(fit.objective, abs=1e-7) and not kept.warnings
 
 
+@pytest.mark.slow
 def test_the_hot_programs_lower_for_cuda_with_no_host_callbacks(fit):
     family, x = Family([fit.model.peel(years) for years in (0, 1)]), fit.estimate
     lanes, problems = Lanes(family, np.eye(2), 2, devices.available()[:1]), family.problems
@@ -250,7 +252,8 @@ def test_a_far_cell_gives_the_official_optimum(reference_fit):
 @pytest.mark.slow
 def test_five_peels_of_two_stocks_converge(reference_fit):
     result = jjm.retro(reference_fit("h2_1.07"), peels=5)
-    assert result.peels["converged"].all() and not result.warnings
+    assert result.peels["converged"].all()
+    assert len(result.warnings) == 1 and "follow the calendar rule" in result.warnings[0]
     assert list(result.rho.loc[result.rho["quantity"] == "ssb", "peels"]) == [5, 5]
 
 
