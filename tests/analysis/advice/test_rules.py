@@ -137,6 +137,7 @@ def test_the_trigger_rule_lowers_f_in_proportion_to_the_stock(schaefer):
     np.testing.assert_allclose(f[1], FMSY * np.minimum((ssb[1] - 100) / 500, 1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_rule_with_no_stated_last_limit_says_what_it_starts_from(schaefer):
     result = jjm.project(schaefer.fit, rules=[HockeyStick(["survey"], catch=500, trigger=0.1)], replicates=2)
     assert any("start from the last catch, 60" in each for each in result.warnings)
