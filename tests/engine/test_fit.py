@@ -225,7 +225,7 @@ def test_an_optimum_at_infinity_is_flagged():
     assert "x" in fit.warnings[0] and (not fit.converged or "without a finite optimum" in fit.warnings[0])
 
 
-def test_new_data_and_fixed_values_are_not_traced_again():
+def test_new_data_and_fixed_values_are_traced_only_to_see_that_nothing_changed():
     traces = []
 
     def nll(p, data):
@@ -233,10 +233,11 @@ def test_new_data_and_fixed_values_are_not_traced_again():
         return jnp.sum((data - p["a"]) ** 2) + (p["b"] - p["a"]) ** 2
 
     jjm.fit(jjm.Model(nll, {"a": 0.0, "b": 0.0}, Y))
-    assert len(traces) <= 2  # the gradient, and the residuals
+    assert len(traces) <= 3  # the check for changes, the gradient, and the residuals
     traces.clear()
     fit = jjm.fit(jjm.Model(nll, {"a": 0.0, "b": 0.0}, Y + 1).fix({"b": 2.0}))
-    assert not traces and fit.parameters["a"] == pytest.approx((Y.sum() + Y.size + 2) / (Y.size + 1))
+    assert len(traces) == 1
+    assert fit.parameters["a"] == pytest.approx((Y.sum() + Y.size + 2) / (Y.size + 1))
 
 
 def test_a_start_that_is_not_finite_names_the_component():
