@@ -1,5 +1,6 @@
 """From a validated model file to a catch-at-age specification."""
 
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -178,6 +179,12 @@ class _Reader:
             settings["recruitment_density"] = "normalised"
         return settings
 
+    def caution_unless_converted(self, note: str, *key: str | int) -> None:
+        """`jjm convert` states the format, and keeps a control file's idle fields to write them back."""
+        file = self.source.file_of(*key)
+        if file is None or not re.search(r"^format *=", self.source.texts.get(file, ""), re.MULTILINE):
+            self.caution(note, *key)
+
     def caution(self, note: str, *key: str | int) -> None:
         warnings.warn(str(self.error(note, *key)), InputWarning, stacklevel=3)
 
@@ -229,7 +236,7 @@ class _Reader:
         ages = (int(seen[0]), int(seen[-1]))
         if table.q_ages and table.q_ages.ends != ages and not own_coefficients:
             note = "this scales only an index's own coefficients. To limit the ages that it sees, use 'ages'."
-            self.caution(note, *key, "q_ages")
+            self.caution_unless_converted(note, *key, "q_ages")
         return s.Index(
             **self.data.observations(path, key, table),
             **self.fleet(path, key, table, stocks),
@@ -273,7 +280,9 @@ class _Reader:
         self.selectivity.warn_of_unused(spec.fleets)
         needs_growth = file.growth_curve_weights or any(len(it.lengths.years) for it in spec.fleets)
         if file.growth and not needs_growth and spec.growth_sets != (NO_GROWTH,) and not self.source.dropped:
-            self.caution("growth has no effect on the fit without length compositions.", "growth")
+            self.caution_unless_converted(
+                "growth has no effect on the fit without length compositions.", "growth"
+            )
         if file.tables.ageing_error and "use_ageing_error" not in file.model_fields_set:
             self.caution("this has no effect without `use_ageing_error = true`.", "tables", "ageing_error")
         if needs_growth and not file.growth:
