@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from jjm.engine import Model
 
 _NOT_MODELS = {
-    ".dat": "this is a data file. Give the control file (.ctl) that names it.",
+    ".dat": "this is a data file. Give the control file (.ctl) that names it, or SAM's model.cfg.",
     ".csv": "this is a table. Give the model file (.toml) that names it.",
     ".xlsx": "this is a table. Give the model file (.toml) that names it.",
     ".nc": "this is a stored result. Give a model file (.toml) or a control file (.ctl).",

@@ -228,7 +228,7 @@ class ModelFile:
             if not isinstance(base, str):
                 raise InputError("must be one file's or example's name, in quotation marks.", path, place)
             found = find_model(base, path.parent, file=path, place=place)
-            if found.suffix.lower() == ".ctl":
+            if found.suffix.lower() in (".ctl", ".cfg"):
                 raise InputError("a control file cannot be extended; `jjm convert` it first.", path, place)
             if any(os.path.samefile(found, earlier) for earlier in chain):
                 cycle = " → ".join(file.name for file in (*chain, found))
