@@ -7,11 +7,13 @@ import jax
 import pytest
 
 import jjm
+from jjm.cli import compile_for_small_loops
 
 pytest_plugins = ["tests.fixtures.regression", "tests.fixtures.trend"]
 
 # Tests spend their time compiling, not running.
 os.environ.setdefault("JJM_QUICK_COMPILE", "1")
+compile_for_small_loops()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"

@@ -116,7 +116,7 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(CRASHED)
 
 
-def _compile_for_small_loops() -> None:
+def compile_for_small_loops() -> None:
     """Unrolling our short loops doubles the compile time and gains little.
 
     XLA's switch is for the whole process and slows other JAX code, so the library leaves it alone.
@@ -131,7 +131,7 @@ def _compile_for_small_loops() -> None:
 def console() -> None:
     """`main` as a process of its own, where no Python code but ours runs."""
     os.environ["JJM_SAVED_PROGRAMS"] = str(os.getpid())
-    _compile_for_small_loops()
+    compile_for_small_loops()
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source locations slow down lowering
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # idle BLAS threads would spin on XLA's cores
     for stream in (sys.stdout, sys.stderr):

@@ -9,7 +9,6 @@ from jjm.engine.compiling import devices
 from jjm.engine.compiling.runtime import in_background
 from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.model import Model
-from jjm.engine.laplace import fit_marginal
 from jjm.engine.optimising import curvature
 from jjm.engine.optimising.search import TOLERANCE, Progress, Search
 from jjm.engine.optimising.starts import best_of, check_start, jittered
@@ -56,7 +55,11 @@ def fit(
         others = [np.where(model.free, x, model.start) for x in model.starts()] if model.free.any() else []
         return [model.start, *others, *jittered(model, model.start, starts - 1, jitter, seed)]
 
-    minimise = fit_marginal if (model.random & model.free).any() else _fit_plain
+    minimise = _fit_plain
+    if (model.random & model.free).any():
+        from jjm.engine import laplace  # SciPy's sparse algebra is slow to load, and other fits do without it
+
+        minimise = laplace.fit_marginal
     with devices.for_one_fit(device), one_blas_thread():
         result = minimise(model, candidates, hessian, tolerance, progress)
         result.warnings += uninformed.unreached(result)
@@ -74,7 +77,7 @@ def finish(result: Fit, *, intervals: bool) -> Fit:
 
 def _fit_plain(
     model: Model,
-    candidates: Callable[[], list[Vector]],
+    starts: Callable[[], list[Vector]],
     hessian: bool,
     tolerance: float,
     progress: Progress | None,
@@ -87,7 +90,7 @@ def _fit_plain(
     in_background(delta.compile_ahead, search.problem, model.start, hessian and search.free.size > 0)
     check_start(model, first.result())
 
-    best, ends = best_of(search, candidates(), model.phase, hessian)
+    best, ends = best_of(search, starts(), model.phase, hessian)
     search.progress("standard errors" if hessian else "derived quantities")
     return conclude(model, best, hessian=hessian, evaluations=search.evaluations, ends=ends)
 
