@@ -3,11 +3,13 @@
 On a CPU, XLA's defaults spend several times as long compiling such a program for little gain in its speed.
 """
 
+import gc
 import os
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cache, lru_cache, partial, update_wrapper
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ import numpy as np
 
 from jjm.engine.compiling import saved_programs
 
+MOST_MAPS = 0.6  # as a share of the system's limit
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # not in every version of XLA
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 # Both split an operation into several kernels, which only pays on large arrays. We spread calls over cores.
@@ -45,8 +48,21 @@ def _on_cpu() -> bool:
     return bool(_device().platform == "cpu")
 
 
+def _make_room() -> None:
+    """Each compiled kernel takes memory maps, and a process that passes Linux's limit on them is aborted.
+
+    A long session would, so its programs are dropped first. They come back from the cache when next called.
+    """
+    with suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > MOST_MAPS * limit:
+            jax.clear_caches()
+            gc.collect()
+
+
 def _compile(jitted: Any, arguments: tuple[Any, ...]) -> Any:
     with _TRACING:
+        _make_room()
         lowered = jitted.lower(*arguments)
     return lowered.compile()
 
