@@ -104,6 +104,7 @@ def test_a_changed_derived_quantity_is_seen_and_the_earlier_fit_refused():
         jjm.profile(earlier, {"mu": [1.0]})
 
 
+@pytest.mark.slow
 def test_a_built_in_model_is_not_traced_but_a_prior_function_on_it_is():
     model, centre = jjm.load("scampi/a"), 6.0
     assert model.problem.structure.captured == ""
