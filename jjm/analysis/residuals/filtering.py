@@ -183,7 +183,7 @@ def _refined(past: Past, year: Year, doubtful: Mask) -> dict[int, float]:
     modes = dict(year.ends)
     for seen in sorted({*places, *(place + 1 for place in places)} - set(modes), reverse=True):
         nearest = min(modes, key=lambda known: (abs(known - seen), -known))
-        mode = past.mode(seen, modes[nearest])
+        mode = past.mode(seen, modes[nearest], borrow=True)
         if mode is not None:
             modes[seen] = mode
     return {i: _off_mode(modes[i], modes[i + 1]) if {i, i + 1} <= set(modes) else np.nan for i in places}

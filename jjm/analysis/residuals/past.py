@@ -125,9 +125,13 @@ class Past:
         share = (LOOSE_TIE if self.is_linear else FIRM_TIE) / max(loose.sum(), 1)
         return self.fit.estimate[self.effects], share * precision * loose
 
-    def mode(self, seen: int, near: Mode) -> Mode | None:
-        """Its `gradient[SHIFT]` is the slope of the marginal objective in the last observation, if normal."""
-        found = self.marginal.mode(np.append(seen, near.x[SHIFT:]), near, self.effort)
+    def mode(self, seen: int, near: Mode, borrow: bool = False) -> Mode | None:
+        """Its `gradient[SHIFT]` is the slope of the marginal objective in the last observation, if normal.
+
+        To `borrow` the Hessian of `near` is quicker. But if that saw far more precise data, it makes the
+        search seem finished too soon, so it is only for the modes between two that did not borrow.
+        """
+        found = self.marginal.mode(np.append(seen, near.x[SHIFT:]), near if borrow else None, self.effort)
         if found is None:
             self.without_mode.append(seen)
         return found
