@@ -6,7 +6,6 @@ S counts the stocks, G the regimes, F the fisheries, I the indices, Y the years 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from jjm.models.catch_at_age.recruitment import all_regimes
 from jjm.models.catch_at_age.selectivity import owner
@@ -80,17 +79,22 @@ def _m(spec: CatchAtAgeSpec, setup: Setup, stock: int, year: int) -> Floats:
     return m if setup.mortality.table is None else m * setup.mortality.table[stock, year]
 
 
+def _logistic(x: Floats) -> Floats:
+    """SciPy's would add its import to every command."""
+    return np.exp(-np.logaddexp(0.0, -x))
+
+
 def _selectivity(spec: CatchAtAgeSpec, fleet: Fleet) -> Floats:
     """[A]: roughly what a fleet starts with."""
     record = owner(spec, fleet).selectivity
     if record.form == "logistic":
-        return expit(record.start[0] * (spec.ages - record.start[1]))
+        return _logistic(record.start[0] * (spec.ages - record.start[1]))
     if record.form != "blocks":
         return np.ones(spec.ages.size)
     block = next(each for each in spec.selectivity_blocks if each.name == record.blocks[0])
     values = np.array([each.value for each in block.values])
     if block.form == "logistic":
-        return expit((spec.ages - values[0]) / max(values[1], 0.5))
+        return _logistic((spec.ages - values[0]) / max(values[1], 0.5))
     return np.maximum(values, 0.01)[np.minimum(np.arange(spec.ages.size), values.size - 1)]
 
 
