@@ -63,17 +63,30 @@ def test_five_peels_and_mohns_rho(reference):
     assert rho[list(expected["mohn"])].to_dict() == pytest.approx(expected["mohn"], abs=1e-4)
 
 
-def test_one_step_ahead_residuals(reference):
+@pytest.fixture(scope="module")
+def residual_gaps(reference):
+    """How far each of cod's residuals after the first two years is from SAM's, by year, fleet and age."""
     folder = reference / "state_space" / "north_sea_cod"
     fit, sams = fitted(folder)[0], pd.read_csv(folder / "one_step_residuals.csv").dropna()
     sams["source"] = [fit.model.spec.fleets[number - 1].name for number in sams["fleet"]]
     later = sams[sams["year"] >= sams["year"].min() + 2].rename(columns={"age": "bin"})
-    both = later.merge(pd.DataFrame(jjm.residuals(fit)), on=["source", "year", "bin"])
-    assert len(both) == len(later)
-    apart = (both["residual_y"] - both["residual_x"]).abs()
-    # In 1965 one of SAM's marginal objectives is 0.155 above ours, which moves
-    # the residuals on each side of it: one of the two misses 0.05.
-    doubtful = (both["year"] == 1965) & (both["bin"] >= 5)
-    assert apart.notna().all() and doubtful.sum() == 2
-    assert apart[~doubtful].max() < 0.05
-    assert apart[doubtful].max() < 0.08
+    both = later.merge(pd.DataFrame(jjm.residuals(fit)), how="left", on=["source", "year", "bin"])
+    both = both.set_index(["year", "source", "bin"])
+    return (both["residual_y"] - both["residual_x"]).abs()
+
+
+MISSED = (1965, "Catch", 6)
+
+
+def test_one_step_ahead_residuals(residual_gaps):
+    assert len(residual_gaps) == 557
+    assert (residual_gaps.drop(MISSED) < 0.05).all()
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="It is 0.075 away: SAM's marginal objective of the observations before it is 0.155 above ours.",
+)
+def test_the_residual_of_the_oldest_catch_in_1965(residual_gaps):
+    assert residual_gaps[MISSED] < 0.05
