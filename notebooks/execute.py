@@ -29,7 +29,10 @@ def execute(path: Path) -> None:
     notebook = nbformat.read(path, 4)
     with TemporaryDirectory() as folder:
         NotebookClient(notebook, timeout=1800, record_timing=False, coalesce_streams=True).execute(cwd=folder)
-    for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    for cell in cells:  # a note on progress bars, which depends on what else is installed
+        cell.outputs = [output for output in cell.outputs if "TqdmWarning" not in output.get("text", "")]
+    for output in (output for cell in cells for output in cell.outputs):
         if "text" in output:
             output.text = _WARNING.sub(r"\1\n", output.text)
         if "image/png" in output.get("data", ()):
