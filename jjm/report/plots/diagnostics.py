@@ -49,7 +49,7 @@ def _parts(panel: Axes, best: pd.DataFrame, names: list[str]) -> None:
     # Parts that cancel, as a random effect's density and its Laplace term do, must not flatten the total.
     if panel.dataLim.y1 > (top := max(3 * best["delta"].max(), 5)):
         panel.set_ylim(-0.04 * top, top)
-    labels = [f" {style.shortened(words.component(name), 30)}" for name in ("Total", *parts)]
+    labels = [f" {style.shortened(words.component(name), 34)}" for name in ("Total", *parts)]
     panel.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1.03), fontsize=8, handlelength=3)
 
 
@@ -66,7 +66,7 @@ def profile(result: Any, /, *, along: str | None = None) -> Figure:
     groups = {"By component": getattr(result, "components", [])}
     if len(sources := getattr(result, "sources", [])) > 1:
         groups["By source of data"] = sources
-    figure, panels = style.panels(len(groups), 1, width=8, height=3.2, left=0.75, right=2.3)
+    figure, panels = style.panels(len(groups), 1, width=8.5, height=3.2, left=0.75, right=2.8)
     for panel, (title, names) in zip(panels, groups.items(), strict=True):
         _parts(panel, best, list(names))
         limits = getattr(result, "intervals", pd.DataFrame({"name": []}))
