@@ -9,7 +9,10 @@ data <- setup.sam.data(
   land.mean.weight = table("lw"), prop.f = table("pf"), prop.m = table("pm"),
   natural.mortality = table("nm"), land.frac = table("lf")
 )
-configuration <- loadConf(data, file.path(arguments[1], "model.cfg"))
+# loadConf silently takes every default for a file without a comment line.
+commented <- tempfile()
+writeLines(c("#", readLines(file.path(arguments[1], "model.cfg"))), commented)
+configuration <- loadConf(data, commented)
 report <- function(name, work) cat("\nseconds", name, system.time(work)[["elapsed"]], "\n")
 report("fit", fit <- sam.fit(data, configuration, defpar(data, configuration), silent = TRUE))
 if (length(arguments) > 1) {
