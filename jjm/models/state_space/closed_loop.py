@@ -47,7 +47,7 @@ def future(model: Any, years: int) -> Future:
     tables = {each.name: getattr(spec.biology, each.name) for each in fields(Biology)}
     biology = {name: _continued(it, weights @ it, last - spec.years[0] + 1) for name, it in tables.items()}
     catch, fished = fleet(spec.catch), model.last_full_year - spec.catch.first_year + 1
-    of_catch = {
+    of_catch: dict[str, Any] = {
         name: _continued(getattr(spec.catch, name)[:fished], weights @ getattr(setup, own), len(catch.values))
         for name, own in (
             ("weight", "catch_weight"),
@@ -79,7 +79,7 @@ def _observe(p: Parameters, fixed: Fixed, outcome: Outcome, plan: Plan, _: objec
     """The objective's own predictions, for a population of one year. Future catches are not misreported."""
     numbers, f, z = outcome.at_age
     stock = Population(numbers[None], f[None], z[None], outcome.series["ssb"])
-    setup = plan.setup._replace(stock_weight=fixed.later.stock_weight[None])
+    setup = plan.setup._replace(stock_weight=fixed.later.stock_weight[None])  # type: ignore[arg-type]
     catch = setup.catch._replace(rows=(0, 1), scale=None)
     found = {catch.entry: observed_about(expected_catch(p, stock, catch), p, catch)}
     for survey in (each._replace(rows=(0, 1)) for each in setup.surveys):
