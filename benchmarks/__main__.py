@@ -23,6 +23,7 @@ def main() -> None:
     parser.add_argument("--cases", type=Path, default=HERE.parents[1] / "shared" / "reference" / "jjm")
     parser.add_argument("--tmb", type=Path, help="a copy of TMB's repository, to time its examples")
     parser.add_argument("--build", type=Path, help="a folder that keeps those examples compiled")
+    parser.add_argument("--brief", action="store_true", help="fit and sample h1_1.07 alone")
     parser.add_argument("--small", action="store_true", help="only check that the benchmarks run")
     options = parser.parse_args()
     if unknown := set(options.names) - set(known):
@@ -35,7 +36,7 @@ def main() -> None:
     )
     with TemporaryDirectory() as scratch:
         jjms = options.jjms and options.jjms.resolve()
-        bench = Bench(Path(scratch), options.cases.resolve(), jjms, options.small)
+        bench = Bench(Path(scratch), options.cases.resolve(), jjms, options.small, options.brief)
         bench.tmb, bench.build = (each and each.resolve() for each in (options.tmb, options.build))
         for name in options.names or known:
             print(f"\n== {name}", flush=True)

@@ -51,9 +51,14 @@ class Bench:
     cases: Path  # holds config/ and input/ of the official cases
     jjms: Path | None  # the official executable
     small: bool  # a smoke test of the benchmark itself, whose figures mean nothing
+    brief: bool = False  # of the official cases, h1_1.07 alone
     tmb: Path | None = None  # a copy of TMB's repository, for its examples
     build: Path | None = None  # where their compiled libraries are kept from run to run
     _official: dict[str, float | None] = field(default_factory=dict)
+
+    @property
+    def official_cases(self) -> tuple[str, ...]:
+        return ("h1_1.07",) if self.brief else ("h1_1.07", "h2_1.07")
 
     def folder(self) -> Path:
         return Path(mkdtemp(dir=self.scratch))

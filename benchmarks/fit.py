@@ -52,7 +52,7 @@ def with_copies(spec: Any, copies: int) -> Any:
 def run(bench: Bench) -> None:
     helps = [bench.jjm("--help", cache=bench.scratch).seconds for _ in range(5)]
     print(f"jjm --help: {np.median(helps):.2f} s (median of 5)")
-    for name in ("blocks",) if bench.small else ("h1_1.07", "h2_1.07"):
+    for name in ("blocks",) if bench.small else bench.official_cases:
         control, cache = bench.case(name), bench.folder()
         official, spec = bench.official_seconds(name), read_control(control)
         _report(bench, f"{name}, empty cache", control, cache, official)
@@ -64,6 +64,8 @@ def run(bench: Bench) -> None:
             cache,
             official,
         )
+    if bench.brief:
+        return
     name, copies = ("blocks", 2) if bench.small else ("h1_1.07", 10)
     control, cache = (
         write_control(with_copies(read_control(bench.case(name)), copies), bench.folder()),

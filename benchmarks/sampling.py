@@ -30,6 +30,7 @@ def _report(bench: Bench, name: str, source: object, official: float | None) -> 
 
 
 def run(bench: Bench) -> None:
-    for name in () if bench.small else ("h1_1.07", "h2_1.07"):
+    for name in () if bench.small else bench.official_cases:
         _report(bench, name, bench.case(name), bench.official_seconds(name))
-    _report(bench, "ASPM, horse_mackerel/base", "horse_mackerel/base", None)
+    if not bench.brief:
+        _report(bench, "ASPM, horse_mackerel/base", "horse_mackerel/base", None)
