@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -209,11 +209,15 @@ class Model:
         """The parameters that are not estimated because the data that informed them have been removed."""
         return self._held & ~self.free
 
-    def flat_at(self, x: Vector) -> Mask:
-        """The parameters in which the objective, priors apart, has no slope at all around a point."""
+    def flat_at(self, x: Vector, gradient: Callable[[Problem, Vector], Vector] | None = None) -> Mask:
+        """The parameters in which the objective, priors apart, has no slope at all around a point.
+
+        `gradient` lets a caller use a program that it has compiled already.
+        """
         problem = self.replace(priors=peeling.switched_off(self.priors)).problem
         near = peeling.nudged(x, self.free, self.lower, self.upper)
-        return np.asarray(value_and_gradient(problem, near)[1]) == 0
+        slopes = value_and_gradient(problem, near)[1] if gradient is None else gradient(problem, near)
+        return np.asarray(slopes) == 0
 
     # Changed copies. None but `with_priors`, `with_random` and `share` needs a new compiled program.
 

@@ -3,7 +3,10 @@
 import jax
 import numpy as np
 
+from jjm.engine.definition.layout import Vector
 from jjm.engine.definition.peeling import nudged
+from jjm.engine.definition.problem import Problem
+from jjm.engine.optimising.search import Search
 from jjm.engine.results import delta
 from jjm.engine.results.result import Fit
 from jjm.engine.results.tables import dims_of
@@ -33,6 +36,11 @@ def empty_removed(fit: Fit) -> None:
         fit.derived_errors[name] = np.where(np.isnan(value), np.nan, fit.derived_errors[name])
 
 
+def _by_search(problem: Problem, x: Vector) -> Vector:
+    """The gradient, from the program that the fit itself ran."""
+    return Search(problem).evaluate(x).gradient
+
+
 def unreached(fit: Fit) -> list[str]:
     """A warning that names the estimated parameters on which nothing but a prior has any bearing."""
     model = fit.model
@@ -46,9 +54,10 @@ def unreached(fit: Fit) -> list[str]:
         suspects &= with_prior
     if not suspects.any() or not np.isfinite(fit.objective):
         return []
-    idle = suspects & model.flat_at(fit.estimate)
+    gradient = None if (model.random & model.free).any() else _by_search
+    idle = suspects & model.flat_at(fit.estimate, gradient)
     if idle.any():  # a cap that binds at the estimates is no proof
-        idle &= model.flat_at(model.start)
+        idle &= model.flat_at(model.start, gradient)
     if not idle.any():
         return []
     return [
