@@ -21,7 +21,7 @@ OPTIONAL = ("residuals", "retro", "hindcast", "jitter", "project")
 
 
 def _ran(name: str, command: Callable[[], None]) -> bool:
-    """Whether a command converged. One that does not apply to this model says why, and stops no other."""
+    """Whether a command converged. An optional one that does not suit the model says why, and no more."""
     print(f"\n== jjm {name}")
     try:
         command()
@@ -30,7 +30,7 @@ def _ran(name: str, command: Callable[[], None]) -> bool:
             raise
         return end.exit_code == 0
     except InputError as error:
-        if name == "fit":
+        if name not in OPTIONAL:  # a posterior that was asked for must not give way to an earlier run's
             raise
         print(f"Warning: jjm {name} was not run: {error}", file=sys.stderr)
     return True
