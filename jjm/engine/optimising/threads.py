@@ -7,19 +7,15 @@ other, which has made one product twenty times slower.
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
 
 import scipy.linalg  # noqa: F401  # the controller knows only the libraries loaded before it, and JAX calls this one's
 from threadpoolctl import ThreadpoolController
 
+# Made now: listing the loaded libraries can deadlock with a thread that is importing one.
+_controller = ThreadpoolController()
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 @contextmanager
@@ -28,7 +24,7 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _limit.enter_context(_controller.limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield
