@@ -266,8 +266,6 @@ def locate(fit: Fit, name: str) -> tuple[int, str | None, Any]:
     stem, _, label = (part.strip() for part in str(name).strip().removesuffix("]").partition("["))
     leaves = model.layout.positions
     if stem in fit.derived_values and stem not in leaves:
-        if model.random.any():
-            raise InputError(f"with random effects only a parameter has a profile, and '{stem}' is derived")
         return _derived_position(fit, stem, label.replace(", ", ",")), stem, np.asarray
     if (
         stem not in leaves

@@ -49,8 +49,7 @@ def self_test(
     warnings += simulator.warnings(truths)
     identity = [model], {"analysis": "self-test", "number of replicates": count, "seed": seed}
     identity[1]["base fit"] = f"{fit.objective:.4f}"
-    if simulator.drawn.any():
-        identity[1]["random effects"] = "drawn afresh"
+    identity[1]["random effects"] = "drawn afresh" if simulator.drawn.any() else None
     results = refit(cells, origin=fit.estimate, errors=errors, identity=identity, **options)
 
     quantities, free = Quantities(model, fit.derived_values), np.flatnonzero(model.free)

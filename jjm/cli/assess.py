@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from jjm.cli import diagnostics
+from jjm.cli.batch_options import RestartOption
 from jjm.cli.common import DEFAULT_OUT, ModelArgument, OutOption, SeedOption, SetOption
 from jjm.cli.fit import fit
 from jjm.cli.project import project
@@ -49,6 +50,7 @@ def assess(
         list[str] | None, typer.Option(metavar="STEP", help=f"Leave out any of {', '.join(OPTIONAL)}.")
     ] = None,
     seed: SeedOption = 0,
+    restart: RestartOption = False,
 ) -> None:
     """Fit, run the usual diagnostics and the projections, and write the report."""
     for name in skip or ():
@@ -59,9 +61,9 @@ def assess(
     stored = str(Path(out, "fit.nc"))
     steps = {
         "residuals": partial(residuals, stored, seed=seed, out=out),
-        "retro": partial(diagnostics.retro, stored, peels=peels, out=out),
-        "hindcast": partial(diagnostics.hindcast, stored, peels=peels, out=out),
-        "jitter": partial(diagnostics.jitter, stored, starts=starts, seed=seed, out=out),
+        "retro": partial(diagnostics.retro, stored, peels=peels, out=out, restart=restart),
+        "hindcast": partial(diagnostics.hindcast, stored, peels=peels, out=out, restart=restart),
+        "jitter": partial(diagnostics.jitter, stored, starts=starts, seed=seed, out=out, restart=restart),
     }
     if posterior:
         steps["sample"] = partial(sample, stored, seed=seed, out=out)

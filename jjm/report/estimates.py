@@ -52,7 +52,8 @@ def with_intervals(table: pd.DataFrame, posterior: "Posterior | None") -> pd.Dat
         draws = _draws(posterior, str(name))
         if "year" in rows:  # a peel's table ends before its arrays do
             draws = draws[..., : rows["year"].nunique()]
-        median, lower, upper = _quantiles(draws).reshape(3, -1)
+        empty = rows["estimate"].isna().to_numpy() & bool(posterior.fit.model.peeled)
+        median, lower, upper = np.where(empty, np.nan, _quantiles(draws).reshape(3, -1))
         parts.append(rows.assign(estimate=median, se=np.nan, lower=lower, upper=upper))
     return pd.concat(parts) if parts else table.assign(lower=np.nan, upper=np.nan)
 

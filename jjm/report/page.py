@@ -52,6 +52,11 @@ class Run:
         return pd.DataFrame() if self.fit is None else runs_tests(self.fit, self.own.get("residuals"))
 
     @property
+    def testable(self) -> bool:
+        """With random effects, only one-step-ahead residuals can be tested."""
+        return self.fit is not None and ("residuals" in self.own or not self.fit.model.random.any())
+
+    @property
     def posterior(self) -> "Posterior | None":
         """The one that status comes from. That of another model is shown only in its own section."""
         return self.own.get("posterior")
@@ -113,7 +118,12 @@ def _sections(
         made.append(Section("For review", blocks=list(checks)))
         add("Status", fit_sections.status, main.fit, main.posterior)
         add("The stock", fit_sections.history, main.fit)
-        add("Fits to the data", fit_sections.fits_to_data, main.fit, main.runs_tests)
+        add(
+            "Fits to the data",
+            fit_sections.fits_to_data,
+            main.fit,
+            main.runs_tests if main.testable else main.runs_tests[:0],
+        )
     for kind, result in main.results.items():
         # Another model's result takes no units or history from this fit.
         caveat = main.strangers.get(kind, "")

@@ -122,16 +122,21 @@ def _spread(runs: pd.DataFrame) -> list[Check]:
     return [Check(topic, "Concern", f"The RMS of standardised residuals should be near 1: {named}. {why}")]
 
 
+def _residuals(fit: "Fit", runs: pd.DataFrame, one_step_ahead: bool) -> list[Check]:
+    if (fit.model.random & fit.model.free).any() and not one_step_ahead:
+        why = "Random effects make ordinary residuals look too good. Run jjm residuals into this folder."
+        return [Check("Patterns in residuals", "Not run", why)]
+    return [_patterns(runs), *_spread(runs)]
+
+
 def _lower_minimum(fit: "Fit", jitter: Any, profile: Any) -> Check:
     topic = "A lower minimum"
     reached = [objective for objective, _ in fit.ends]
     if jitter is not None:
         reached += list(jitter["objective"])
-    if profile is not None:  # with any prior that the grid dropped put back, so that the objectives compare
-        cells = profile[profile["converged"]]
-        reached += (
-            list(cells["objective"] + cells.get("dropped_prior", 0.0)) if _estimates_all(fit, profile) else []
-        )
+    for text in getattr(profile, "warnings", ()):
+        if text.startswith("A cell reaches"):  # only the profile knows whether its cells compare with the fit
+            return Check(topic, "Concern", text)
     lowest = pd.Series(reached, dtype=float).min()
     if lowest < fit.objective - LOWER:
         text = f"A refit reached {lowest:.3f}, below this fit's {fit.objective:.3f}. Try more starts."
@@ -145,13 +150,6 @@ def _lower_minimum(fit: "Fit", jitter: Any, profile: Any) -> Check:
     return Check(
         topic, "Passed", f"{same} of {len(starts)} scattered starts came back to it, and none went lower."
     )
-
-
-def _estimates_all(fit: "Fit", profile: Any) -> bool:
-    """A cell that moves a fixed parameter is another model, and may well fit better."""
-    model = fit.model
-    axes = [name for name in getattr(profile, "grid", ()) if name in profile]
-    return bool(axes) and all(model.free[model.elements.find_value(name, 1.0)[0]].all() for name in axes)
 
 
 def _self_test(table: Any) -> list[Check]:
@@ -182,8 +180,7 @@ def review(fit: "Fit", results: Mapping[str, Any], runs: pd.DataFrame) -> list[C
         _lower_minimum(fit, results.get("jitter"), results.get("profile")),
         _retrospective(results.get("retro")),
         _prediction(results.get("hindcast")),
-        _patterns(runs),
-        *_spread(runs),
+        *_residuals(fit, runs, "residuals" in results),
         *_self_test(results.get("self_test")),
         *_sampling(results.get("posterior")),
     ]

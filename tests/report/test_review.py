@@ -103,3 +103,12 @@ def test_assess_takes_status_from_a_posterior(run, tmp_path, unrendered):
     shares = [~low & ~heavy, low & ~heavy, ~low & heavy, low & heavy]
     assert "2012" + "".join(f"{each.mean():.2f}" for each in shares) in page.text
     assert f"F / Fmsy2012{np.median(draws['f_over_fmsy']):.4g}" in page.text
+
+
+def test_random_effects_need_one_step_ahead_residuals(run):
+    fit = jjm.open_fit(run)
+    fit = replace(fit, model=fit.model.replace(random=fit.model.free))
+    runs = pd.DataFrame({"kind": "index", "source": ["CPUE"], "age": np.nan, "p": 0.5, "rms": 0.7})
+    for results, outcome in (({}, "Not run"), ({"residuals": None}, "Passed")):
+        checks = {check.topic: check.outcome for check in review(fit, results, runs)}
+        assert checks["Patterns in residuals"] == outcome

@@ -80,8 +80,8 @@ class Checkpoint:
                 self._refuse("model")
             return blocks
         # Another release may lay out the same model in other arrays, so its cells must speak for it.
-        kept = brought_up_to_date(blocks, cells)
-        if not same_digest and not kept and any(block.converged.any() for block in blocks):
+        kept, recognised = brought_up_to_date(blocks, cells)
+        if not same_digest and not recognised and any(block.converged.any() for block in blocks):
             self._refuse("model")
         self.outdated = kept
         return kept

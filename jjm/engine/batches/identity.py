@@ -46,20 +46,31 @@ def same_start(saved: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
     return len(ours) == len(theirs) and np.allclose(theirs, ours, 1e-10, 1e-12, equal_nan=True)
 
 
-def brought_up_to_date(blocks: Sequence[Block], cells: Sequence[Model]) -> list[Block]:
+def brought_up_to_date(blocks: Sequence[Block], cells: Sequence[Model]) -> tuple[list[Block], bool]:
     """Of the cells that another release saved, those that are still minima with the objectives they had.
 
-    Their derived values are worked out afresh, since a release may add or correct some.
+    Their derived values are worked out afresh, since a release may add or correct some. A cell whose
+    errors would then be out of date is fitted again. Also says whether any cell was still a minimum.
     """
-    kept = []
+    kept, recognised = [], False
     for block in blocks:
         for number, saved in block.refits(cells):
             cell = cells[number]
             point = _still_a_minimum(cell, saved)
-            if point is not None:
-                now = accepted(cell, point)
+            if point is None:
+                continue
+            recognised, now = True, accepted(cell, point)
+            if saved.errors is None or _same_values(saved.derived, now.derived):
                 kept.append(Block.of(number, replace(saved, derived=now.derived)))
-    return kept
+    return kept, recognised
+
+
+def _same_values(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray]) -> bool:
+    return old.keys() == new.keys() and all(
+        np.size(old[name]) == np.size(value)
+        and np.allclose(np.ravel(old[name]), np.ravel(value), equal_nan=True)
+        for name, value in new.items()
+    )
 
 
 def _still_a_minimum(cell: Model, saved: Refit) -> Point | None:

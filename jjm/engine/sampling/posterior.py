@@ -35,6 +35,12 @@ class Origin:
         return replace(self, table=None)  # ArviZ copies in order to select
 
 
+def estimated_positions(fit: Fit) -> np.ndarray:
+    """Where each of the parameters' `columns` is in the fit's vector. A shared one comes several times."""
+    places = fit.model.layout.places
+    return places[fit.model.free[places]]
+
+
 def columns(fit: Fit, data: xr.Dataset) -> tuple[Any, list[str], list[str]]:
     """The estimated elements, then the derived values: draws [chain, draw, columns], names and kinds."""
     model, blocks, names, kinds = fit.model, [], list[str](), list[str]()
@@ -108,7 +114,7 @@ class Posterior(_Container):
     def warnings(self) -> list[str]:
         """Why the posterior has not converged, and any other caveats."""
         fit, found = self.fit, self._faults()
-        at = np.flatnonzero(fit.model.free)
+        at = estimated_positions(fit)
         if (wide := at[self.table["sd"].to_numpy()[: at.size] > WIDER * fit.errors[at]]).size:
             found.append(
                 f"The posterior is over {WIDER} times wider than the fit's standard error for "

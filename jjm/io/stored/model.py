@@ -27,6 +27,7 @@ _REPLAYED = ("fix", "release", "with_bounds", "with_priors", "with_random", "sha
 def put_model(group: Any, model: Model, observed: Iterable[str]) -> None:
     for name in _BY_ELEMENT:
         put(group, name, getattr(model, name), ["parameter"])
+    put(group, "held", model.held, ["parameter"])
     changes, layout = _storable_changes(model), model.layout
     description = {
         "name": model.name,
@@ -62,6 +63,8 @@ def get_model(group: Any, path: Any, given: Model | None = None) -> Model:
     bare = _without_function(about, observed).replace(
         **{k: stored[k].astype(t) for k, t in _BY_ELEMENT.items()}
     )
+    held = {"_held": stored["held"].astype(bool)} if "held" in stored else {}
+    bare = bare.replace(**held)
     if given is None and spec is None:
         return bare
     model = given or _rebuilt(spec, about["changes"], path)
@@ -76,7 +79,7 @@ def get_model(group: Any, path: Any, given: Model | None = None) -> Model:
         **{key: getattr(bare, key) for key in (*_BY_ELEMENT, "inputs", "notes", "projection")}
     )
     if model.spec is None:  # its peels are in the stored weights, and say what its last year is
-        model = model.snapshot().replace(changes=bare.changes)
+        model = model.snapshot().replace(changes=bare.changes, **held)
     entries = model.data if isinstance(model.data, Mapping) else {}
     changeable = {name: each for name, each in observed.items() if isinstance(entries.get(name), Observed)}
     return model.with_observed(changeable) if changeable else model

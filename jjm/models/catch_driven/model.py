@@ -148,6 +148,7 @@ class CatchDriven(Model):
         rows = self.rows._replace(last_q_ratio=_last_q_ratio(self.rows, weight > 0))
         other = other.replace(data={**other.data, "index": Observed(value, weight), "rows": rows})
         gone = other._uninformed() & ~whole._uninformed()
+        gone &= np.bincount(self.layout.places) == 1  # a shared one is held later, if nothing informs it
         # What is dropped keeps no memory of a fit that saw the later years.
         other = other.hold(gone, np.where(self.free, other._neutral(), self.start))
         return other._with_b0_bounds_of_own_catch(whole)
@@ -187,7 +188,7 @@ class CatchDriven(Model):
 
     def _neutral(self) -> Vector:
         """Values for the parameters that a peel drops."""
-        return type(self)(self.spec).start  # type: ignore[call-arg]
+        return self.vector(type(self)(self.spec).parameters)  # type: ignore[call-arg]
 
     # Starts
 

@@ -85,10 +85,14 @@ def posterior(result: "Posterior", /, *, names: str | Iterable[str] | None = Non
 
     `names` are those of the posterior's table, such as "log_b0" or "ssb[North,2016]".
     """
+    from jjm.engine.sampling.posterior import estimated_positions
+
     fit, shown = result.fit, _named_draws(result, names)
     # In the order of the columns: the estimated elements, then the derived values.
     estimates, errors = (
-        np.concatenate([own[fit.model.free], *(np.ravel(derived[name]) for name in fit.derived_values)])
+        np.concatenate(
+            [own[estimated_positions(fit)], *(np.ravel(derived[name]) for name in fit.derived_values)]
+        )
         for own, derived in ((fit.estimate, fit.derived_values), (fit.errors, fit.derived_errors))
     )
     figure, panels = _densities(len(shown))
