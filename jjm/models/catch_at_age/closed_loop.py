@@ -150,7 +150,10 @@ def _with_catch(peel: Model, catch: Floats, start: Vector) -> tuple[Model, Vecto
 def future(model: Any, years: int) -> Future:
     spec: CatchAtAgeSpec = model.fitted_spec
     later, projected = _Later(spec, years), model.projector().data["setup"]
-    weights = np.einsum("y,fya->fa", projected.biology_window, projected.fishery_weight)
+    # A year without catch may hold placeholders for weights.
+    fished = projected.fishing * projected.biology_window
+    shares = np.where(fished.any(axis=1, keepdims=True), fished, projected.biology_window)
+    weights = np.einsum("fy,fya->fa", shares / shares.sum(axis=1, keepdims=True), projected.fishery_weight)
     longer = replace(
         spec,
         last_year=spec.last_year + years,

@@ -13,6 +13,7 @@ from jjm.engine.definition.peeling import Rows, Rule
 from jjm.errors import InputError
 from jjm.models.catch_at_age import closed_loop, outputs, parameters, peel, projection, start_check
 from jjm.models.catch_at_age.objective import objective
+from jjm.models.catch_at_age.options import beyond_jjm
 from jjm.models.catch_at_age.recruitment import all_regimes, arrange_regimes, arrange_weights
 from jjm.models.catch_at_age.ridge import CatchRidge
 from jjm.models.catch_at_age.selectivity import fleet_label
@@ -98,9 +99,16 @@ class CatchAtAge(Model):
         setup = self.setup._replace(regimes=regimes, recruitment=weights)
         return other._with_setup(setup).replace(fitted_spec=spec)
 
+    def _peels_as_jjm(self, rule: Rule) -> bool:
+        """A model that JJM can state takes its series rule, which reproduces its published retrospectives."""
+        return rule == "series" and not beyond_jjm(self.spec)
+
     def kept_rows(self, years: int, rule: Rule) -> dict[str, Rows]:
-        """The series rule is the official program's, so that its published retrospectives are reproduced."""
-        kept = peel.series_rows(self, years) if rule == "series" else super().kept_rows(years, rule)
+        if self._peels_as_jjm(rule):
+            kept = peel.series_rows(self, years)
+        else:
+            kept = super().kept_rows(years, rule)
+            kept["catch"] = super().kept_rows(years, "calendar")["catch"]  # F is fitted up to the last year
         spec = self.fitted_spec
         leading = [fleet_label(spec, index) for index in spec.indices if looks_ahead(spec, index)]
         for name, labels in self.labels.items():  # by either rule, a survey keeps its year's lead
@@ -112,7 +120,7 @@ class CatchAtAge(Model):
         """The model up to an earlier year: nothing after it is estimated or penalised."""
         spec = peel.with_own_mean_m(self.fitted_spec, whole.last_year, self.last_year)
         other = self._rearranged(
-            peel.series_settings(spec, years, whole.last_year) if rule == "series" else spec
+            peel.series_settings(spec, years, whole.last_year) if self._peels_as_jjm(rule) else spec
         )
         if not other.setup.recruitment.curve.any(axis=(0, 2)).all():
             raise InputError(

@@ -10,7 +10,7 @@ from jjm.engine.definition.priors import MedianPenalty, Penalty, PriorTerm
 from jjm.models.catch_at_age import independent_blocks, selectivity, starting
 from jjm.models.catch_at_age.options import steepness_bounds
 from jjm.models.catch_at_age.recruitment import all_regimes, r0_phase, recruit_years
-from jjm.models.catch_at_age.setup import Setup, composition_series
+from jjm.models.catch_at_age.setup import Setup, composition_series, looks_ahead
 from jjm.models.catch_at_age.spec import (
     AUTOCORRELATION_BOUNDS,
     DEVIATION_BOUNDS,
@@ -25,6 +25,8 @@ from jjm.models.catch_at_age.spec import (
     CatchAtAgeSpec,
     Estimable,
     Fishery,
+    Fleet,
+    Index,
     Steps,
 )
 from jjm.models.catch_at_age.starting import Guess
@@ -175,6 +177,11 @@ def _selectivity(spec: CatchAtAgeSpec, last_year: int) -> dict[str, Leaf]:
     return result
 
 
+def _last_seen(spec: CatchAtAgeSpec, setup: Setup, fleet: Fleet) -> int:
+    """The position of the last year whose observations count. A survey may lead the catch by one."""
+    return int(setup.last) + int(isinstance(fleet, Index) and looks_ahead(spec, fleet))
+
+
 def _block_leaves(spec: CatchAtAgeSpec, setup: Setup) -> dict[str, Leaf]:
     """The independent blocks. A value is estimated only if a fleet uses it, at an age that it sees."""
     seen = np.zeros((setup.selectivity.block.max() + 1 + len(spec.selectivity_blocks), spec.ages.size), bool)
@@ -183,7 +190,7 @@ def _block_leaves(spec: CatchAtAgeSpec, setup: Setup) -> dict[str, Leaf]:
         years = [spec.years[fleet.catch > 0] if isinstance(fleet, Fishery) else getattr(fleet, "years", [])]
         years += [each.years[each.sample_size > 0] for each in (fleet.ages, fleet.lengths)]
         at = np.concatenate(years).astype(int) - spec.first_year
-        seen[rows[at[at <= setup.last]]] |= ages > 0
+        seen[rows[np.minimum(at[at <= _last_seen(spec, setup, fleet)], setup.last)]] |= ages > 0
     seen = seen[len(setup.selectivity.ages) :]
 
     result = {}
@@ -238,7 +245,9 @@ def _optional_leaves(spec: CatchAtAgeSpec, setup: Setup) -> dict[str, Leaf]:
         labels, phases = [], []
         for fleet, field in composition_series(spec):
             rows = getattr(fleet, field)
-            counted = (rows.years <= spec.first_year + setup.last) & (rows.sample_size > 1)
+            counted = (rows.years <= spec.first_year + _last_seen(spec, setup, fleet)) & (
+                rows.sample_size > 1
+            )
             labels.append(f"{selectivity.fleet_label(spec, fleet)},{field.removesuffix('s')}")
             phases.append(THETA_PHASE if counted.any() else 0)
         result["log_theta"] = Leaf({"composition": labels}, np.zeros(len(labels)), phases, LOG_THETA_BOUNDS)

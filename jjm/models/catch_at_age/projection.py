@@ -3,6 +3,7 @@
 S counts the stocks, F the fisheries, I the indices and A the ages.
 """
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jjm.blocks.recruitment import expected_recruits
 from jjm.blocks.roots import find_root
 from jjm.blocks.survival import mean_numbers
 from jjm.engine import Model
+from jjm.errors import InputWarning
 from jjm.models.catch_at_age import reference_points
 from jjm.models.catch_at_age.cohorts import (
     Cohorts,
@@ -261,6 +263,13 @@ def projector(
     selectivity_years: int | None = None,
 ) -> Projector:
     setup = _with_weights_for_reopening(_averaging(model, spec, biology_years, selectivity_years))
+    if spec.asap is not None and spec.asap.recruitment_emphasis == 0:
+        warnings.warn(
+            f"projected recruits scatter with sigma_r, which is {spec.recruitment_sets[0].sigma_r.value:.3g} "
+            "in the file. It played no part in the fit, as recruitment's lambda is 0, so check it.",
+            InputWarning,
+            stacklevel=2,
+        )
     years, past, weights, sds = int(setup.last) + 1, {}, [], []
     if spec.indices:
         (values, counts), seen = model.observed("index"), setup.sightings

@@ -189,14 +189,17 @@ def _sightings(
     # A survey in the year after the last has that last year's mortality, selectivity and q.
     year = np.where(ahead, last, np.minimum(year, count - 1)).astype(np.int32)
     q_steps = _steps_taken([i.q_steps for i in spec.indices], spec.years)
-    ages = _index_ages(spec)
+    ages, values = _index_ages(spec), observed[0].size
+    # It has that year's weights too, unless its own were measured in the year after.
+    measured = np.array([len(each.weight) > count for each in spec.indices], dtype=bool)[observed[0]]
+    weighed = np.where(ahead[:values] & ~measured, last, observed[1])
     return Sightings(
         index_stock[index] * count + year,
         blocks[index, year],
         _timing(spec)[index],
         observed[0],
-        _index_weights(spec)[observed],
-        q_steps[observed[0], year[: observed[0].size]],
+        _index_weights(spec)[observed[0], weighed],
+        q_steps[observed[0], year[:values]],
         _log_sd(_joined([i.se / i.values for i in spec.indices])),
         None if ages.all() else ages[index],
         np.where(ahead, index_stock[index], -1) if leading.any() else None,

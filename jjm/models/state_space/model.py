@@ -14,7 +14,7 @@ from jjm.models.projection import Projector, number_option, whole_option
 from jjm.models.state_space import closed_loop, outputs, parameters, projection
 from jjm.models.state_space.equations import objective
 from jjm.models.state_space.reference_points import HIGHEST_F
-from jjm.models.state_space.setup import CATCH, Arrangement, Setup, catch_tables, recent
+from jjm.models.state_space.setup import CATCH, Arrangement, Setup, catch_tables, mean_m, recent
 from jjm.models.state_space.spec import StateSpaceSpec
 
 
@@ -88,6 +88,8 @@ class StateSpace(Model):
             has_catch=self.setup.has_catch * (spec.years <= last),
             recent=recent(spec, last, spec.biology_years, spec.selectivity_years),
         )
+        if "M" in {*spec.fixed, *spec.start}:  # a stated M is the mean of the years that are left
+            setup = setup._replace(m_pattern=spec.biology.natural_mortality / mean_m(spec, self.last_year))
         unseen = np.zeros(self.start.size, dtype=bool)
         if spec.breaks:
             unseen[self.layout.positions["log_mean_recruitment"][1:]] = (

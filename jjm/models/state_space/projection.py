@@ -3,6 +3,7 @@
 If a survey has seen that year, its numbers are the fit's. All later numbers get process error.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jjm.blocks.roots import find_root
-from jjm.errors import InputError
+from jjm.errors import InputError, InputWarning
 from jjm.models.projection import Outcome, Projector, Start, Year
 from jjm.models.spec import Floats, Ints
 from jjm.models.state_space.equations import Parameters, a_year_on, caught, on_curve, population, process_sd
@@ -182,6 +183,13 @@ def projector(
         from_typical=bool(recruitment_years),
         highest_f=highest_f,
     )
+    if last_year > last_catch_year + 1:
+        warnings.warn(
+            f"the surveys reach {last_year}, but the forecast takes the fit's numbers only in "
+            f"{last_catch_year + 1}, the year after the last catch. It draws later recruits afresh.",
+            InputWarning,
+            stacklevel=2,
+        )
     return Projector(
         begin=begin,
         step=step,

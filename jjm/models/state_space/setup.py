@@ -116,9 +116,9 @@ def _scale_label(scale: Scale, fleet: Fleet) -> str:
     return scale.name or f"{in_words(scale.years)}{ages}"
 
 
-def mean_m(spec: StateSpaceSpec) -> float:
+def mean_m(spec: StateSpaceSpec, last_year: int | None = None) -> float:
     """The parameter M: the mean over all years and the ages of Fbar, or over all ages if that is 0."""
-    m = spec.biology.natural_mortality
+    m = spec.biology.natural_mortality[spec.years <= (last_year or spec.years[-1])]
     within = m[:, (spec.ages >= spec.fbar_ages[0]) & (spec.ages <= spec.fbar_ages[1])]
     return float(f"{within.mean() or m.mean():.12g}")  # so that a constant M is its own mean
 
